@@ -1,0 +1,3 @@
+from hpcmap.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""From samples to each pixel's normal-equation sums."""

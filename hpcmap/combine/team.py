@@ -1,0 +1,160 @@
+"""The ranks of a run. Every collective is here, and works for one process without MPI."""
+
+import contextlib
+import pickle
+import traceback
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcmap.errors import InputError
+
+T = TypeVar("T")
+
+# No single MPI call moves more than this, so no count or offset comes near 2**31.
+MESSAGE_BYTES = 1 << 30
+
+
+class Team:
+    """An mpi4py communicator, or None for one process.
+
+    All methods are collective. A rank that has nothing to contribute passes empty arrays.
+    """
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.bytes_sent = 0
+        self.collectives = 0
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def bcast(self, value: T, root: int = 0) -> T:
+        if self.size == 1:
+            return value
+        self.collectives += 1
+        return self.comm.bcast(value, root=root)
+
+    def allgather(self, value: T) -> list[T]:
+        """Every rank's small Python object."""
+        if self.size == 1:
+            return [value]
+        self.collectives += 1
+        return self.comm.allgather(value)
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        """Sum a contiguous array over the ranks, in place."""
+        return self._allreduce(array, "SUM")
+
+    def max(self, array: np.ndarray) -> np.ndarray:
+        """The element-wise maximum over the ranks, in place."""
+        return self._allreduce(array, "MAX")
+
+    def _allreduce(self, array: np.ndarray, operation: str) -> np.ndarray:
+        if self.size > 1:
+            from mpi4py import MPI
+
+            flat = array.reshape(-1)
+            step = max(1, MESSAGE_BYTES // flat.itemsize)
+            for start in range(0, flat.size, step):
+                self.comm.Allreduce(
+                    MPI.IN_PLACE, flat[start : start + step], getattr(MPI, operation)
+                )
+                self.collectives += 1
+            self.bytes_sent += flat.nbytes
+        return array
+
+    def exchange(
+        self, rows: np.ndarray, counts: np.ndarray, spare: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Send the first counts[0] rows to rank 0, the next counts[1] to rank 1, and so on.
+
+        Returns the rows received, in order of sender, in `spare` if that has room.
+        """
+        if self.size == 1:
+            return rows[: counts[0]]
+        from mpi4py import MPI
+
+        row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
+        # With the counts goes each rank's largest, so that all agree on the number of pieces.
+        offer = np.column_stack([counts, np.full(self.size, counts.max())]).astype(np.int64)
+        answer = np.empty_like(offer)
+        self.comm.Alltoall(offer, answer)
+        self.collectives += 1
+        n_received = int(answer[:, 0].sum())
+        if spare is None or len(spare) < n_received:
+            spare = np.empty((n_received, *rows.shape[1:]), rows.dtype)
+        received = spare[:n_received]
+        sizes = offer[:, 0] * row_bytes, answer[:, 0] * row_bytes
+        starts = [np.cumsum(size) - size for size in sizes]
+        source, target = (array.reshape(-1).view(np.uint8) for array in (rows, received))
+        longest, piece = int(answer[:, 1].max()) * row_bytes, max(1, MESSAGE_BYTES // self.size)
+        for done in range(0, longest, piece):
+            self.collectives += 1
+            if longest <= piece:
+                self.comm.Alltoallv(
+                    [source, (sizes[0], starts[0]), MPI.BYTE],
+                    [target, (sizes[1], starts[1]), MPI.BYTE],
+                )
+            else:
+                outgoing = _pieces(source, starts[0] + done, np.clip(sizes[0] - done, 0, piece))
+                incoming = _pieces(target, starts[1] + done, np.clip(sizes[1] - done, 0, piece))
+                self._exchange_pieces(outgoing, incoming)
+        self.bytes_sent += int(sizes[0].sum() - sizes[0][self.rank])
+        return received
+
+    def _exchange_pieces(self, outgoing: list[np.ndarray], incoming: list[np.ndarray]) -> None:
+        """Go through packed buffers, whose offsets stay small however large the arrays are."""
+        lengths = [len(piece) for piece in incoming]
+        packed = np.empty(sum(lengths), np.uint8)
+        self.comm.Alltoallv(
+            [np.concatenate(outgoing), [len(piece) for piece in outgoing]], [packed, lengths]
+        )
+        for piece, part in zip(incoming, np.split(packed, np.cumsum(lengths)[:-1]), strict=True):
+            piece[:] = part
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block that holds no collective. If it fails on any rank, it fails on all.
+
+        Every rank raises the error of the lowest rank that failed, so none is left waiting.
+        """
+        failure: Exception | None = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        first = self.size - self.max(np.array([self.size - self.rank if failure else 0]))[0]
+        if first == self.size:
+            return
+        copy = self.bcast(self._portable(failure) if failure else None, root=int(first))
+        shared = failure if first == self.rank else copy
+        assert shared is not None
+        raise on_every_rank(shared)
+
+    def _portable(self, error: Exception) -> Exception:
+        try:
+            copy: Exception = pickle.loads(pickle.dumps(error))
+        except Exception:
+            copy = RuntimeError(f"{type(error).__name__}: {error}")
+        if not isinstance(error, InputError):
+            copy.add_note(f"On rank {self.rank}:\n{''.join(traceback.format_exception(error))}")
+        return copy
+
+
+def on_every_rank(error: Exception) -> Exception:
+    """Mark an error as one that all ranks raise, so that there is no need to abort the job."""
+    error.__dict__["on_every_rank"] = True
+    return error
+
+
+def is_on_every_rank(error: BaseException) -> bool:
+    return getattr(error, "on_every_rank", False)
+
+
+def _pieces(array: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+    return [array[start : start + length] for start, length in zip(starts, lengths, strict=True)]

@@ -1,0 +1,1 @@
+"""Time streams from files and arrays, behind one interface."""

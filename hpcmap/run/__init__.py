@@ -1,0 +1,1 @@
+"""One map-making run: its order of work, memory, progress and checkpoints."""

@@ -1,0 +1,1 @@
+"""From sums to Stokes parameters and leakage terms."""

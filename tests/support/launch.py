@@ -1,0 +1,66 @@
+"""Running hpcmap and scripts as a user would, always with a time-out."""
+
+import contextlib
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+
+TESTS = Path(__file__).parent.parent
+PEERS = TESTS.parent.parent / "shared" / "peers"
+
+
+def mpiexec(ranks):
+    """The launcher's words. HPCMAP_TEST_MPIEXEC names another than the environment's own."""
+    found = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    return [
+        *shlex.split(os.environ.get("HPCMAP_TEST_MPIEXEC", shlex.quote(found))),
+        "-n",
+        str(ranks),
+    ]
+
+
+def start_python(*arguments, ranks=None, env=None, cwd=None):
+    """Start Python, under mpiexec if `ranks` is given, with `support` importable."""
+    command = [*(mpiexec(ranks) if ranks else []), sys.executable, *map(str, arguments)]
+    return subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        cwd=cwd,
+        env={**os.environ, "PYTHONPATH": str(TESTS), **(env or {})},
+    )
+
+
+def kill_all(process):
+    """kill -9 a launcher and every rank."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        launcher = psutil.Process(process.pid)
+        for member in [*reversed(launcher.children(recursive=True)), launcher]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                member.kill()
+
+
+def finish(process, status=0, timeout=180):
+    """Wait for a process, and check its exit status unless `status` is None."""
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except BaseException:
+        kill_all(process)
+        raise
+    assert status is None or process.returncode == status, f"{process.returncode}\n{out}\n{err}"
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def run_python(*arguments, status=0, timeout=180, **launch):
+    return finish(start_python(*arguments, **launch), status, timeout)
+
+
+def run_hpcmap(*arguments, **options):
+    return run_python("-m", "hpcmap", *arguments, **options)
