@@ -1,0 +1,59 @@
+"""Turning what the user named as input into observations."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+from hpcmap.read.arrays import Pair, observe_arrays
+from hpcmap.read.observation import Observation
+from hpcmap.read.options import ReadOptions
+
+
+def open_inputs(
+    inputs: Any, team: Team, options: ReadOptions
+) -> tuple[list[Observation], list[str]]:
+    """The observations in files, folders, simulations and arrays, with notes for the user.
+
+    Collective. Each rank passes its own pairs, but all pass the same paths.
+    """
+    single = isinstance(inputs, str) or not isinstance(inputs, Iterable)
+    items = [inputs] if single else list(inputs)
+    paths = [Path(item) for item in items if isinstance(item, str | os.PathLike)]
+    roots_paths = team.bcast(paths)
+    with team.together():
+        for item in items:
+            if not isinstance(item, Pair | Observation | str | os.PathLike):
+                raise InputError(f"an input must be a Pair or a path, not {type(item).__name__}")
+        if paths != roots_paths:
+            raise InputError("all ranks must pass the same paths; hpcmap shares out the work")
+        simulations = [path for path in paths if _is_simulation(path)]
+    observations = [item for item in items if isinstance(item, Observation)]
+    observations += observe_arrays([item for item in items if isinstance(item, Pair)], team)
+    notes: list[str] = []
+    if files := [path for path in paths if path not in simulations]:
+        from hpcmap.read.files import scan_files
+
+        found, notes = scan_files(files, team, options)
+        observations += found
+    for path in simulations:
+        from hpcmap.simulate import load_simulation, observe
+
+        with team.together():
+            if sum(other.resolve() == path.resolve() for other in simulations) > 1:
+                raise InputError(f"{path} is named twice; its samples would count double")
+            simulation = load_simulation(str(path))
+        observations += observe(simulation, team)
+    return observations, notes
+
+
+def _is_simulation(path: Path) -> bool:
+    if path.suffix.lower() == ".toml":
+        return not path.is_dir()
+    if path.exists() or not str(path).replace("-", "").isalnum():
+        return False
+    from hpcmap.simulate import PRESETS
+
+    return str(path) in PRESETS

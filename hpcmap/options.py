@@ -1,0 +1,207 @@
+"""The options of a run: one declaration serves flags, config files and Python keywords."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hpcmap.errors import InputError
+from hpcmap.read.options import FRAMES, ReadOptions, option
+
+MAX_NSIDE = 8192  # pixel numbers are int32
+MAX_SPIN = 8
+MAX_ORDER = 5
+PRODUCTS = ("binned", "leakage", "coverage")
+SPLITS = ("halves", "odd-even", "pairs")
+
+Options = TypeVar("Options", bound=ReadOptions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(ReadOptions):
+    nside: int = option(0, "nside", "HEALPix resolution, a power of two. Required.", "N")
+    out: Path | None = option(None, "path", "The output folder.", "DIR")
+    spins: tuple[int, ...] | None = option(
+        None,
+        "spins",
+        "Spins of the leakage to remove, from 0 to 8, or none. "
+        "Default: 0,1,2 with a half-wave plate and 0,1 without.",
+        "0,1,2",
+    )
+    method: str = option(
+        "fourier",
+        ("fourier", "legendre", "auto"),
+        "Fit spins; or a polynomial wherever a pair's crossing angles span under pi; "
+        "or a polynomial up to --max-arc and spins beyond.",
+    )
+    order: int = option(2, "order", "Highest Legendre order, from 0 to 5.", "K")
+    max_arc: float = option(0.6, "arc", "Widest arc that auto fits with a polynomial.", "RAD")
+    leakage: str = option(
+        "per-pair", ("per-pair", "shared"), "Fit each pair's own terms, or one set for all."
+    )
+    rcond: float = option(1e-3, "rcond", "Pixels of lower quality are UNSEEN in Q and U.", "X")
+    reduce: str = option(
+        "auto", ("auto", "allreduce", "scatter"), "How the ranks combine their work."
+    )
+    memory: int | None = option(
+        None, "size", "Cap per rank, such as 4G. Default: from SLURM, the cgroup or the node."
+    )
+    write: tuple[str, ...] = option(
+        (), "products", "Further products: binned, leakage, coverage, or all.", "NAME,..."
+    )
+    dtype: str = option("float32", ("float32", "float64"), "Precision of the files.")
+    split: tuple[str, ...] = option(
+        (), "splits", "Also map null-test splits: halves, odd-even, pairs.", "NAME,..."
+    )
+    split_length: float = option(60.0, "seconds", "Length of each odd-even stretch.")
+    frame: str | None = option(None, FRAMES, "Frame of the maps. Default: that of the input.")
+    partial: bool = option(False, "flag", "Write only the pixels that were hit.")
+    checkpoint_every: float | None = option(None, "seconds", "Save the state this often.")
+    resume: bool = option(False, "flag", "Go on from the checkpoint in DIR, if there is one.")
+    overwrite: bool = option(False, "flag", "Replace a finished result.")
+
+
+def parse_options(kind: type[Options], given: Mapping[str, Any], source: str = "") -> Options:
+    """Check and convert options given as text or as values. None stands for the default."""
+    return kind(**parse_values(kind, given, source))
+
+
+def parse_values(kind: type[ReadOptions], given: Mapping[str, Any], source: str) -> dict[str, Any]:
+    declared = {field.name: field.metadata["kind"] for field in dataclasses.fields(kind)}
+    prefix = f"{source}: " if source else ""
+    values = {}
+    for key, value in given.items():
+        name = key.replace("-", "_")
+        if name not in declared:
+            similar = difflib.get_close_matches(name.lower(), declared, 1)
+            hint = f"; did you mean {similar[0]!r}?" if similar else ""
+            raise InputError(f"{prefix}unknown option {key!r}{hint}")
+        if name in values:
+            raise InputError(f"{prefix}{key} is given twice")
+        if value is not None:
+            form = declared[name]
+            try:
+                values[name] = _PARSERS[form](value) if form in _PARSERS else _choice(value, form)
+            except ValueError as error:
+                raise InputError(f"{prefix}{flag_name(name)} {value!r}: {error}") from None
+    return values
+
+
+def flag_name(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def format_size(size: float) -> str:
+    """A size as --memory takes it, rounded up."""
+    if size < 1 << 30:
+        return f"{math.ceil(size / (1 << 20))}M"
+    return f"{math.ceil(size / (1 << 30) * 10) / 10:g}G"
+
+
+def _choice(value: Any, choices: Iterable[str]) -> str:
+    if hasattr(value, "itemsize"):  # numpy.float64 or its dtype
+        value = getattr(value, "__name__", value)
+    word = str(value).strip().lower().replace("_", "-")
+    for choice in choices:
+        if word == choice.lower().replace("_", "-"):
+            return choice
+    raise ValueError(f"choose from {', '.join(choices)}")
+
+
+def _flag(value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError("must be true or false")
+    return bool(value)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not str(value):
+        raise ValueError("must be text, and not empty")
+    return os.fspath(value)
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [word.strip() for word in value.split(",") if word.strip()]
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def _number(value: Any) -> float:
+    try:
+        number = float(value) if isinstance(value, str | numbers.Real) else math.nan
+    except ValueError:
+        number = math.nan
+    if isinstance(value, bool) or not math.isfinite(number):
+        raise ValueError("must be a number")
+    return number
+
+
+def _integer(value: Any) -> int:
+    if isinstance(value, str) and re.fullmatch(r"0x[0-9a-f]+|0b[01]+", value.strip().lower()):
+        return int(value, 0)
+    if not (number := _number(value)).is_integer():
+        raise ValueError("must be a whole number")
+    return int(value) if isinstance(value, numbers.Integral) else int(number)
+
+
+def _checked(parse: Callable[[Any], Any], holds: Callable[[Any], bool], rule: str) -> Any:
+    def parse_and_check(value: Any) -> Any:
+        if not holds(parsed := parse(value)):
+            raise ValueError(rule)
+        return parsed
+
+    return parse_and_check
+
+
+def _spins(value: Any) -> tuple[int, ...]:
+    items = _items(value)
+    if [str(item).lower() for item in items] == ["none"]:
+        return ()
+    spins = sorted({_integer(item) for item in items})
+    if (isinstance(value, str) and not spins) or not set(spins) <= set(range(MAX_SPIN + 1)):
+        raise ValueError(f"give spins from 0 to {MAX_SPIN}, or none")
+    return tuple(spins)
+
+
+def _subset(value: Any, choices: tuple[str, ...]) -> tuple[str, ...]:
+    chosen = {_choice(item, (*choices, "all", "none")) for item in _items(value)}
+    return tuple(choice for choice in choices if {choice, "all"} & chosen)
+
+
+def _size(value: Any) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([KMGT])I?)?B?", str(value).strip().upper())
+    if match is None:
+        raise ValueError("give a size such as 600M or 4G")
+    size = int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))
+    if size < 1 << 20 and not match[2]:
+        raise ValueError("a bare number is in bytes; give a size such as 600M or 4G")
+    return size
+
+
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "flag": _flag,
+    "text": _text,
+    "texts": lambda value: tuple(map(_text, _items(value))),
+    "integer": _integer,
+    "number": _number,
+    "path": lambda value: Path(os.path.expanduser(_text(value))),
+    "size": _size,
+    "spins": _spins,
+    "products": lambda value: _subset(value, PRODUCTS),
+    "splits": lambda value: _subset(value, SPLITS),
+    "nside": _checked(
+        _integer,
+        lambda n: 1 <= n <= MAX_NSIDE and n.bit_count() == 1,
+        f"Nside must be a power of two from 1 to {MAX_NSIDE}",
+    ),
+    "order": _checked(_integer, lambda k: 0 <= k <= MAX_ORDER, f"must be from 0 to {MAX_ORDER}"),
+    "arc": _checked(_number, lambda arc: 0 <= arc <= math.pi, "must be from 0 to pi radians"),
+    "rcond": _checked(_number, lambda x: 0 <= x < 1, "must be at least 0 and less than 1"),
+    "seconds": _checked(_number, lambda time: time > 0, "must be more than 0 seconds"),
+}

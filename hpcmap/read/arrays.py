@@ -1,0 +1,142 @@
+"""Time streams that the caller already holds in memory."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+from hpcmap.read.observation import Observation, PairModel, Samples
+from hpcmap.read.options import FRAMES
+
+_STREAMS = ("theta", "phi", "psi", "d1", "d2", "hwp", "flags")
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """A stretch of one detector pair's data. Arrays are neither copied nor changed.
+
+    The same name on several ranks, or several times in one list, is the same pair.
+
+    Attributes:
+        theta, phi: Colatitude and longitude in radians.
+        psi: Telescope orientation in radians, from south towards east.
+        d1, d2: The two detectors.
+        hwp: Angle of the half-wave plate in radians; None without one.
+        flags: Non-zero drops the sample, as does the mask of a masked array.
+        pol_angle_rad, efficiency: Two values each, one for each detector.
+        sigma: White-noise rms of one sample, for each detector. Give it for all pairs or none.
+        frame: "ecliptic", "galactic" or "equatorial", for the headers and for rotation.
+        units: Of d1 and d2, for the headers.
+        sample_rate_hz, start_time_s: Used by the splits in time. Without a start time, a
+            pair's stretches follow each other in order of rank, then of the list.
+    """
+
+    name: str
+    theta: ArrayLike
+    phi: ArrayLike
+    psi: ArrayLike
+    d1: ArrayLike
+    d2: ArrayLike
+    _: KW_ONLY
+    hwp: ArrayLike | None = None
+    flags: ArrayLike | None = None
+    pol_angle_rad: Sequence[float] = (0.0, math.pi / 2)
+    efficiency: Sequence[float] = (1.0, 1.0)
+    sigma: Sequence[float] | None = None
+    frame: str | None = None
+    units: str | None = None
+    sample_rate_hz: float = 1.0
+    start_time_s: float | None = None
+
+
+@dataclass(kw_only=True, eq=False)
+class _ArrayObservation(Observation):
+    streams: dict[str, np.ndarray] = field(default_factory=dict)  # empty away from home
+
+    def read(self, pair: int, start: int, stop: int) -> Samples:
+        part = {name: stream[start:stop] for name, stream in self.streams.items()}
+        for stream in [s for s in part.values() if isinstance(s, np.ma.MaskedArray)]:
+            part["flags"] = np.ma.getmaskarray(stream) | (np.asarray(part.get("flags", 0)) != 0)
+        return Samples(**{name: np.asarray(stream) for name, stream in part.items()})
+
+    def fingerprint(self) -> str:
+        return f"{self.label} {self.n_samples}"
+
+
+def observe_arrays(pairs: Sequence[Pair], team: Team) -> list[Observation]:
+    """Tell every rank what the others hold; the data stays where it is. Collective."""
+    with team.together():
+        own = [_observe(pair, team) for pair in pairs]
+    everyone = team.allgather([replace(observation, streams={}) for observation in own])
+    everyone[team.rank] = own
+    observations = [observation for part in everyone for observation in part]
+    clocks: dict[str, float] = {}
+    for observation in observations:
+        name = observation.pairs[0].name
+        if math.isnan(observation.start_time_s):
+            observation.start_time_s = clocks.get(name, 0.0)
+        clocks[name] = observation.times_s(observation.n_samples, observation.n_samples + 1)[0]
+    return list(observations)
+
+
+def _observe(pair: Pair, team: Team) -> _ArrayObservation:
+    label = f"Pair {pair.name!r}" + (f" on rank {team.rank}" if team.size > 1 else "")
+    if not isinstance(pair.name, str) or not pair.name:
+        raise InputError(f"{label}: the name must be text, and not empty")
+    streams = {
+        name: _stream(getattr(pair, name), f"{label}: {name}")
+        for name in _STREAMS
+        if getattr(pair, name) is not None or name not in ("hwp", "flags")
+    }
+    n_samples = len(streams["theta"])
+    for name, stream in streams.items():
+        if len(stream) != n_samples:
+            raise InputError(f"{label}: {name} has {len(stream)} samples, theta has {n_samples}")
+    frame = None if pair.frame is None else str(pair.frame).lower()
+    if frame not in (None, *FRAMES):
+        raise InputError(f"{label}: frame {pair.frame!r} is not one of {', '.join(FRAMES)}")
+    if not 0 < pair.sample_rate_hz < math.inf:
+        raise InputError(f"{label}: sample_rate_hz must be more than 0")
+    model = PairModel(
+        str(pair.name),
+        _two(pair.pol_angle_rad, f"{label}: pol_angle_rad"),
+        _two(pair.efficiency, f"{label}: efficiency"),
+        None if pair.sigma is None else _two(pair.sigma, f"{label}: sigma"),
+    )
+    return _ArrayObservation(
+        label=label,
+        format="arrays",
+        n_samples=n_samples,
+        pairs=(model,),
+        has_hwp="hwp" in streams,
+        frame=frame,
+        units=None if pair.units is None else str(pair.units),
+        sample_rate_hz=float(pair.sample_rate_hz),
+        start_time_s=math.nan if pair.start_time_s is None else float(pair.start_time_s),
+        home_rank=team.rank,
+        streams=streams,
+    )
+
+
+def _stream(values: Any, label: str) -> np.ndarray:
+    array = np.asanyarray(values)
+    if array.ndim == 2 and 1 in array.shape:
+        array = array.reshape(-1)
+    if array.ndim != 1 or array.dtype.kind not in "fiub":
+        raise InputError(
+            f"{label} must be a 1-D array of real numbers, not {array.dtype} of shape {array.shape}"
+        )
+    return array
+
+
+def _two(values: Any, label: str) -> tuple[float, float]:
+    try:
+        first, second = np.broadcast_to(np.asarray(values, float), 2)
+    except (TypeError, ValueError):
+        raise InputError(f"{label} must be two numbers, one for each detector") from None
+    return float(first), float(second)
