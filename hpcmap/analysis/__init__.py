@@ -1,0 +1,1 @@
+"""What can be learnt from a result: power spectra, each pair's faults, and a report."""

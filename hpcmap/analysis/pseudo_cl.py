@@ -1,0 +1,196 @@
+"""Band powers of a weighted or cut sky, corrected for mode coupling (the MASTER method)."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import healpy as hp
+import numpy as np
+from ducc0.misc.experimental import coupling_matrix_rect
+
+from hpcmap.analysis.harmonics import Sphere, cross_power
+from hpcmap.errors import InputError
+from hpcmap.run.threads import thread_count
+
+SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
+
+Spectra = dict[str, np.ndarray]
+
+_SMALLEST_BEAM = 1e-5
+# The kinds of coupling matrix, as ducc0 numbers them.
+_SCALAR, _MIXED, _SAME_PARITY, _OTHER_PARITY = range(4)
+
+
+class PseudoCl:
+    """An estimator of D_l = l (l + 1) C_l / 2 pi in bands, for one weight map and many skies.
+
+    `weight` is a NESTED map. Band b holds edges[b] <= l < edges[b + 1], from l = 2 up. Bands
+    are also solved for below and above those, up to `lmax`, so that power there does not leak
+    in: give an `lmax` beyond the last edge unless the sky has no power there. `beam` is all
+    that smooths the maps, the pixel window too: B_l up to `lmax`, in one row or in rows for
+    temperature and polarisation.
+
+        estimator = PseudoCl(mask, lmax=191, edges=range(2, 130, 16))
+        estimator.bandpowers([i, q, u])["BB"] - estimator.expected({"EE": ee, "BB": bb})["BB"]
+    """
+
+    def __init__(
+        self,
+        weight: np.ndarray,
+        lmax: int,
+        edges: Sequence[int] | np.ndarray,
+        *,
+        beam: np.ndarray | None = None,
+    ) -> None:
+        self.weight = weight if weight.dtype == np.float32 else weight.astype(float)
+        self.lmax = lmax
+        self.edges = np.array(edges, int)
+        self.sphere = Sphere(hp.npix2nside(len(weight)))
+        if len(self.edges) < 2 or np.diff([1, *self.edges, lmax + 2]).min() < 1:
+            raise InputError(f"band edges must rise from at least 2 to at most {lmax + 1}")
+        if not (np.isfinite(self.weight).all() and self.weight.any()):
+            raise InputError("the weight map must be finite, and not zero everywhere")
+        self.ell = (self.edges[:-1] + self.edges[1:] - 1) / 2
+
+        self.solved_edges = _padded(self.edges, lmax)
+        first = int(self.edges[0] > 2)
+        self._wanted = slice(first, first + len(self.ell))
+        beams = np.ones(lmax + 1) if beam is None else np.asarray(beam)[..., : lmax + 1]
+        scalar, polar = np.broadcast_to(np.maximum(np.abs(beams), _SMALLEST_BEAM), (2, lmax + 1))
+        self._beams = {"T": scalar, "E": polar, "B": polar}
+
+        spectrum = self.mask_spectrum(self.weight)
+        self._response = {
+            kind: self.binning(name) @ self.coupling(spectrum, kind)
+            for kind, name in enumerate(("TT", "TE", "EE", "EE"))
+        }
+        tt, te, same, other = (
+            self._response[kind] @ self._unbinning(name)
+            for kind, name in enumerate(("TT", "TE", "EE", "EE"))
+        )
+        polarised = np.linalg.inv(np.block([[same, other], [other, same]]))
+        own, opposite = np.split(polarised[self._wanted], 2, axis=1)
+        mixed = np.linalg.inv(te)[self._wanted]
+        # For each spectrum, the matrices that make it from bands of the coupled spectra.
+        self.decoupling = {
+            "TT": {"TT": np.linalg.inv(tt)[self._wanted]},
+            "EE": {"EE": own, "BB": opposite},
+            "BB": {"BB": own, "EE": opposite},
+            "TE": {"TE": mixed},
+            "EB": {"EB": np.linalg.inv(same - other)[self._wanted]},
+            "TB": {"TB": mixed},
+        }
+
+    def bandpowers(
+        self,
+        maps: Sequence[np.ndarray] | np.ndarray,
+        other: Sequence[np.ndarray] | np.ndarray | None = None,
+        *,
+        variance: Sequence[np.ndarray] | None = None,
+    ) -> Spectra:
+        """The spectra of (I, Q, U) or of (Q, U), or their cross-spectra with `other`.
+
+        `variance` holds the white noise of each map in each pixel, whose bias is then removed.
+        """
+        first = self.transform(maps)
+        coupled = self.coupled(first, first if other is None else self.transform(other))
+        if variance is not None:
+            for name, level in self.noise_levels(variance).items():
+                coupled[name] = coupled[name] - level
+        return self.decouple(coupled)
+
+    def expected(self, theory: Mapping[str, np.ndarray]) -> Spectra:
+        """The mean of `bandpowers` over skies with these C_l, given from l = 0 and unsmoothed."""
+        smoothed = {name: np.zeros(self.lmax + 1) for name in SPECTRA}
+        for name, values in theory.items():
+            kept = np.asarray(values)[: self.lmax + 1]
+            smoothed[name][: len(kept)] = kept * self._transfer(name)[: len(kept)]
+        tt, te, same, other = self._response.values()
+        return self._solve(
+            {
+                "TT": tt @ smoothed["TT"],
+                "EE": same @ smoothed["EE"] + other @ smoothed["BB"],
+                "BB": same @ smoothed["BB"] + other @ smoothed["EE"],
+                "TE": te @ smoothed["TE"],
+                "EB": (same - other) @ smoothed["EB"],
+                "TB": te @ smoothed["TB"],
+            }
+        )
+
+    def transform(self, maps: Sequence[np.ndarray] | np.ndarray) -> dict[str, np.ndarray]:
+        """The T, E and B coefficients of the weighted maps. Where the weight is 0, NaN is fine."""
+        weighted = np.zeros((len(maps), len(self.weight)), self.weight.dtype)
+        for target, values in zip(weighted, maps, strict=True):
+            np.multiply(values, self.weight, out=target, where=self.weight != 0)
+        alm = dict(zip("EB", self.sphere.analyse(weighted[-2:], 2, self.lmax), strict=True))
+        if len(maps) == 3:
+            alm["T"] = self.sphere.analyse(weighted[0], 0, self.lmax)[0]
+        return alm
+
+    def coupled(self, first: Mapping[str, np.ndarray], second: Mapping[str, np.ndarray]) -> Spectra:
+        """The raw spectra of two results of `transform`, the same in either order."""
+        spectra = {}
+        for name in SPECTRA:
+            a, b = name[0], name[1]
+            if a in first and a in second:
+                spectra[name] = cross_power(first[a], second[b])
+                if a != b and first is not second:
+                    spectra[name] = (spectra[name] + cross_power(first[b], second[a])) / 2
+        return spectra
+
+    def noise_levels(self, variance: Sequence[np.ndarray]) -> dict[str, float]:
+        """What white noise adds to the raw spectra: the same at every l, for any weights."""
+        used = self.weight != 0
+        squared = self.weight[used].astype(float) ** 2 * self.sphere.pixel_area / len(used)
+        levels = [float(squared @ values[used]) for values in variance]
+        polarised = (levels[-2] + levels[-1]) / 2
+        return {"EE": polarised, "BB": polarised} | ({"TT": levels[0]} if len(levels) == 3 else {})
+
+    def decouple(self, coupled: Mapping[str, np.ndarray]) -> Spectra:
+        return self._solve({name: self.binning(name) @ row for name, row in coupled.items()})
+
+    def binning(self, name: str) -> np.ndarray:
+        """The matrix that takes a smoothed C_l to the mean D_l in each solved band."""
+        ell = np.arange(self.lmax + 1)
+        factors = ell * (ell + 1) / (2 * np.pi) / self._transfer(name)
+        return self.membership() * factors / np.diff(self.solved_edges)[:, None]
+
+    def membership(self) -> np.ndarray:
+        """One row for each solved band, which is 1 at its multipoles."""
+        ell = np.arange(self.lmax + 1)
+        return np.array([(a <= ell) & (ell < b) for a, b in itertools.pairwise(self.solved_edges)])
+
+    def parity_leakage(self, bandpowers: np.ndarray) -> np.ndarray:
+        """How much these EE band powers add to each solved band of the raw BB, or the reverse."""
+        beyond = len(self.solved_edges) - 1 - self._wanted.stop
+        solved = np.pad(np.maximum(bandpowers, 0), (self._wanted.start, beyond), mode="edge")
+        return self._response[_OTHER_PARITY] @ (self._unbinning("EE") @ solved)
+
+    def mask_spectrum(self, weight: np.ndarray) -> np.ndarray:
+        alm = self.sphere.analyse(weight, 0, 2 * self.lmax)[0]
+        return cross_power(alm, alm)
+
+    def coupling(self, mask_spectrum: np.ndarray, kind: int = _SCALAR) -> np.ndarray:
+        """The matrix that takes a true spectrum to the mean raw one."""
+        matrix = np.empty((1, self.lmax + 1, self.lmax + 1))
+        coupling_matrix_rect(mask_spectrum[None], (kind,), matrix, nthreads=thread_count())
+        matrix *= 2 * np.arange(self.lmax + 1) + 1
+        return matrix[0]
+
+    def _solve(self, bands: Mapping[str, np.ndarray]) -> Spectra:
+        return {
+            name: np.sum([matrix @ bands[of] for of, matrix in self.decoupling[name].items()], 0)
+            for name in bands
+        }
+
+    def _unbinning(self, name: str) -> np.ndarray:
+        ell = np.maximum(np.arange(self.lmax + 1), 1)
+        return (self.membership() * self._transfer(name) * 2 * np.pi / (ell * (ell + 1))).T
+
+    def _transfer(self, name: str) -> np.ndarray:
+        return self._beams[name[0]] * self._beams[name[1]]
+
+
+def _padded(edges: np.ndarray, lmax: int) -> np.ndarray:
+    """The edges, with more to cover 2 <= l <= lmax in bands about as wide as the last."""
+    extra = max(1, (lmax + 1 - edges[-1]) // (edges[-1] - edges[-2]))
+    return np.unique([2, *edges, *np.linspace(edges[-1], lmax + 1, extra + 1).astype(int)])
