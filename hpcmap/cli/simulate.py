@@ -1,0 +1,46 @@
+"""`hpcmap simulate`: write the time streams of a simulated survey."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command("simulate")
+@click.argument("source", metavar="PRESET_OR_TOML")
+@click.option("--out", type=click.Path(path_type=Path), metavar="DIR", help="Folder to write.")
+@click.option("--seed", type=click.IntRange(min=0), help="Use this seed, not the simulation's.")
+@click.option("--overwrite", is_flag=True, help="Replace a simulation that DIR already holds.")
+@click.option("--show", is_flag=True, help="Print all settings as TOML, and write nothing.")
+def command(source: str, out: Path | None, seed: int | None, overwrite: bool, show: bool) -> None:
+    """Write a survey's time streams to DIR/tod and its smoothed sky to DIR/sky.fits.
+
+    The presets are demo, epic, litebird, lspe and planck. All but demo are large: give them to
+    `hpcmap map`, which makes the samples as it needs them.
+    """
+    if out is None and not show:
+        raise click.UsageError("Missing option '--out'.")
+
+    from dataclasses import replace
+
+    from hpcmap.cli.launch import world
+    from hpcmap.run.progress import Progress, printable
+    from hpcmap.simulate import load_simulation, write_simulation
+    from hpcmap.simulate.files import size_on_disk
+    from hpcmap.simulate.show import as_toml
+
+    team = world()
+    with team.together():
+        simulation = load_simulation(source)
+    if seed is not None:
+        simulation = replace(simulation, seed=seed)
+    if show or out is None:
+        report = as_toml(simulation)
+    else:
+        write_simulation(simulation, out, team, overwrite, Progress(team))
+        report = printable(
+            f"Wrote {simulation.n_samples:,} samples for each of "
+            f"{', '.join(pair.name for pair in simulation.pairs)} to {out / 'tod'} "
+            f"({size_on_disk(simulation) / 1e6:,.0f} MB), and the sky to {out / 'sky.fits'}"
+        )
+    if team.is_root:
+        click.echo(report)

@@ -1,0 +1,173 @@
+"""From a preset's name or a TOML file to a checked `Simulation`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hpcmap.errors import InputError
+from hpcmap.simulate.keys import build, checked, choice, keys_of, refuse_unknown
+from hpcmap.simulate.settings import (
+    Accuracy,
+    ConstantElevationScan,
+    Detector,
+    DetectorPair,
+    RotatingPlate,
+    SatelliteScan,
+    Simulation,
+    Sky,
+    SteppedPlate,
+)
+from hpcmap.textfile import read_toml
+
+VERSION = 1
+MAX_SAMPLES = 2**50  # sample numbers are held in float64
+
+_PRESET_FOLDER = Path(__file__).parent / "presets"
+PRESETS = tuple(sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml")))
+
+_TABLES = ("scan", "hwp", "sky", "accuracy", "pairs")
+_SCANS = {kind.kind: kind for kind in (SatelliteScan, ConstantElevationScan)}
+_PLATES = {"none": None, SteppedPlate.kind: SteppedPlate, RotatingPlate.kind: RotatingPlate}
+_CROSSED = {"pol_angle_deg": [0.0, 90.0], "beam_angle_deg": [0.0, 90.0]}
+
+Table = Mapping[str, Any]
+
+
+def preset_path(name: str) -> Path:
+    return _PRESET_FOLDER / f"{name}.toml"
+
+
+def load_simulation(source: str | Path | Table) -> Simulation:
+    """Load a preset by its name, a TOML file, or a dict with the content of one."""
+    if isinstance(source, Mapping):
+        content, label, folder = source, "simulation", Path.cwd()
+    else:
+        path, label = Path(source), str(source)
+        if label.lower() in PRESETS and not path.is_file():
+            path = preset_path(label.lower())
+        if not path.exists():
+            raise InputError(f"{label} is neither a file nor a preset ({', '.join(PRESETS)})")
+        content, folder = read_toml(path), path.absolute().parent
+    try:
+        simulation = _simulation(content, label, folder)
+        _check_as_a_whole(simulation)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    return simulation
+
+
+def _simulation(content: Table, label: str, folder: Path) -> Simulation:
+    if content.get("version", VERSION) != VERSION:
+        raise InputError(f"version is {content['version']!r}; this hpcmap reads version {VERSION}")
+    refuse_unknown(content, ["version", "preset", *keys_of(Simulation), *_TABLES], "")
+    if "preset" in content:
+        name = checked(content["preset"], choice(*PRESETS), "preset")
+        content = _changed(read_toml(preset_path(name)), content)
+    scan, hwp, sky, accuracy, pairs = (_table(content, name) for name in _TABLES)
+    return build(
+        Simulation,
+        content,
+        "",
+        folder,
+        label=label,
+        scan=_of_its_kind(scan, _SCANS, "scan.", folder),
+        hwp=_of_its_kind(hwp or {"kind": "none"}, _PLATES, "hwp.", folder),
+        sky=_plain(Sky, sky, "sky.", folder),
+        accuracy=_plain(Accuracy, accuracy, "accuracy.", folder),
+        pairs=tuple(_pair(pairs, name, folder) for name in pairs)
+        or (_pair({"p0": {}}, "p0", folder),),
+    )
+
+
+def _table(parent: Table, name: str, prefix: str = "") -> Table:
+    table = parent.get(name, {})
+    if not isinstance(table, Mapping):
+        header = "pairs.NAME" if name == "pairs" and not prefix else f"{prefix}{name}"
+        raise InputError(f"{prefix}{name} must be a table, headed [{header}]")
+    return table
+
+
+def _changed(preset: Table, changes: Table) -> Table:
+    """The preset with the user's keys laid over it."""
+    merged = {**preset, **changes}
+    for name in _TABLES:
+        old, new = _table(preset, name), _table(changes, name)
+        if name == "pairs":
+            # A file that brings pairs of its own keeps only those of the preset that it names.
+            merged[name] = {
+                pair: {**old.get(pair, {}), **_table(new, pair, "pairs.")}
+                for pair in (old if set(new) <= set(old) else new)
+            }
+        elif "kind" in new and str(new["kind"]).strip().lower() != old.get("kind"):
+            merged[name] = new
+        else:
+            merged[name] = {**old, **new}
+    return merged
+
+
+def _plain(kind: type, table: Table, prefix: str, folder: Path) -> Any:
+    refuse_unknown(table, keys_of(kind), prefix)
+    return build(kind, table, prefix, folder)
+
+
+def _of_its_kind(table: Table, kinds: Mapping[str, Any], prefix: str, folder: Path) -> Any:
+    if "kind" not in table:
+        raise InputError(f"{prefix}kind is missing; give one of {', '.join(map(repr, kinds))}")
+    kind = kinds[checked(table["kind"], choice(*kinds), f"{prefix}kind")]
+    refuse_unknown(table, ["kind", *(keys_of(kind) if kind else [])], prefix)
+    return kind and build(kind, table, prefix, folder)
+
+
+def _pair(pairs: Table, name: str, folder: Path) -> DetectorPair:
+    if not isinstance(name, str) or not name:
+        raise InputError(f"a pair's name must be some text, not {name!r}")
+    prefix = f"pairs.{name}."
+    table = {**_CROSSED, **_table(pairs, name, "pairs.")}
+    refuse_unknown(table, keys_of(DetectorPair) + keys_of(Detector), prefix)
+    both = {key: _two(table[key], prefix + key) for key in keys_of(Detector) if key in table}
+    detectors = tuple(
+        build(Detector, {key: two[index] for key, two in both.items()}, prefix, folder)
+        for index in range(2)
+    )
+    if any(one.beam_file and (one.axis_ratio != 1 or one.fwhm_arcmin) for one in detectors):
+        raise InputError(
+            f"{prefix}beam_file gives the whole beam: leave out the pair's fwhm_arcmin, "
+            "and set its axis_ratio to 1"
+        )
+    return build(DetectorPair, table, prefix, folder, name=name, detectors=detectors)
+
+
+def _two(value: Any, name: str) -> tuple[Any, ...]:
+    if not isinstance(value, list | tuple):
+        return value, value
+    if len(value) != 2:
+        raise InputError(f"{name} must be one value for both detectors, or two, not {value!r}")
+    return tuple(value)
+
+
+def _check_as_a_whole(simulation: Simulation) -> None:
+    if not 1 <= simulation.n_samples <= MAX_SAMPLES:
+        raise InputError(
+            f"duration_days and sample_rate_hz give {simulation.n_samples:.3g} samples; "
+            f"the limits are 1 and {MAX_SAMPLES:.3g}"
+        )
+    sky = simulation.sky
+    if sky.map_file and sky.spectra_file:
+        raise InputError("give sky.map_file or sky.spectra_file, not both")
+    for key, needed, present in [
+        ("spectra_form", "spectra_file", sky.spectra_file),
+        ("map_frame", "map_file", sky.map_file),
+        ("units", "map_file or sky.spectra_file", sky.map_file or sky.spectra_file),
+    ]:
+        if getattr(sky, key) and not present:
+            raise InputError(f"sky.{key} has no meaning without sky.{needed}")
+    detectors = [(pair.name, one) for pair in simulation.pairs for one in pair.detectors]
+    silent = [name for name, one in detectors if simulation.sigma(one) == 0]
+    if 0 < len(silent) < len(detectors):
+        raise InputError(
+            f"pair {silent[0]!r} has a detector without noise, which cannot be weighted against "
+            "the noisy ones: give noise_uk_sqrt_s for all detectors or for none"
+        )
+    for path in (sky.map_file, sky.spectra_file, *(one.beam_file for _, one in detectors)):
+        if path and not path.is_file():
+            raise InputError(f"there is no file {path}")

@@ -1,0 +1,75 @@
+"""Arrays that the ranks of a node hold once between them."""
+
+import math
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.typing import DTypeLike
+
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+
+_SHARED_FOLDER = Path("/dev/shm")  # where MPI libraries on Linux keep shared windows
+
+
+class Node:
+    """This rank's place among those that share its memory. All methods are collective."""
+
+    def __init__(self, team: Team) -> None:
+        self.team = team
+        self._comm: Any = None
+        self._windows: dict[int, Any] = {}
+        self.rank, self.size = 0, 1
+        if team.size > 1:
+            from mpi4py import MPI
+
+            self._comm = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+            self.rank, self.size = self._comm.Get_rank(), self._comm.Get_size()
+
+    def allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+        """Uninitialised memory. Call `publish` between writing it and reading it."""
+        n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+        with self.team.together():
+            self._check_room(n_bytes)
+        if self.size == 1:
+            return np.empty(shape, dtype)
+        from mpi4py import MPI
+
+        window = MPI.Win.Allocate_shared(0 if self.rank else n_bytes, 1, comm=self._comm)
+        window.Fence()
+        array: np.ndarray = np.ndarray(shape, dtype, window.Shared_query(0)[0])
+        self._windows[id(array)] = window
+        return array
+
+    def _check_room(self, n_bytes: int) -> None:
+        """Memory is only claimed when it is written, and by then a lack of it kills the job."""
+        room = {"free memory": psutil.virtual_memory().available}
+        if self.size > 1 and _SHARED_FOLDER.is_dir():
+            room[f"free space in {_SHARED_FOLDER}"] = shutil.disk_usage(_SHARED_FOLDER).free
+        for name, free in room.items():
+            if n_bytes > free:
+                raise InputError(
+                    f"the simulated sky needs {n_bytes / 1e9:.3g} GB more on each node, which has "
+                    f"{free / 1e9:.3g} GB of {name}; lower sky.lmax or accuracy.oversampling, "
+                    "or raise accuracy.mode_tolerance"
+                )
+
+    def publish(self) -> None:
+        """Make what each rank has written visible to the others."""
+        for window in self._windows.values():
+            window.Fence()
+
+    def free(self, array: np.ndarray) -> None:
+        """The array must not be touched again."""
+        if (window := self._windows.pop(id(array), None)) is not None:
+            window.Free()
+
+    def close(self) -> None:
+        while self._windows:
+            self._windows.popitem()[1].Free()
+        if self._comm is not None:
+            self._comm.Free()
+            self._comm = None
