@@ -1,12 +1,18 @@
 """The observations of a run, checked against each other and sorted by pair."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 
 from hpcmap.errors import InputError
+from hpcmap.read.notes import Notes, listed
 from hpcmap.read.observation import Observation, PairModel
-from hpcmap.read.options import ReadOptions
+from hpcmap.read.options import ReadOptions, matches
+
+MAX_PAIRS = 100_000
+_SIGMA_RANGE = (1e-60, 1e60)  # so that products of weights stay within float64
 
 
 @dataclass(frozen=True)
@@ -23,30 +29,215 @@ class Segment:
 
 @dataclass(frozen=True)
 class Catalog:
-    observations: tuple[Observation, ...]  # in order of time; none is empty
+    observations: tuple[Observation, ...]  # in order of time; each has samples of chosen pairs
     pair_names: tuple[str, ...]  # the selected ones, sorted
     frame: str | None
     units: str | None
     notes: tuple[str, ...]  # assumptions made and things left out, for the user
+    bands: tuple[str, ...] = ()  # of the selected pairs, where known
+    # For each observation, the index of each selected pair. Like observations share one.
+    selections: tuple[dict[str, int], ...] = field(default=(), repr=False)
 
     def segments(self, name: str) -> list[Segment]:
         """Where a pair's data is, in order of time."""
-        return [
-            Segment(observation, index)
-            for observation in self.observations
-            for index, model in enumerate(observation.pairs)
-            if model.name == name
-        ]
+        observations = self.observations
+        places = sorted(
+            (position, selection[name])
+            for selection, positions in self._users.get(name, ())
+            for position in positions
+        )
+        return [Segment(observations[position], index) for position, index in places]
+
+    @functools.cached_property
+    def _users(self) -> dict[str, list[tuple[dict[str, int], list[int]]]]:
+        """For each name, the selections that hold it, with the observations that use them."""
+        distinct: dict[int, tuple[dict[str, int], list[int]]] = {}
+        for position, selection in enumerate(self.selections):
+            distinct.setdefault(id(selection), (selection, []))[1].append(position)
+        users = defaultdict(list)
+        for entry in distinct.values():
+            for name in entry[0]:
+                users[name].append(entry)
+        return users
 
 
 def build_catalog(
     observations: Sequence[Observation], options: ReadOptions, notes: Sequence[str] = ()
 ) -> Catalog:
     """Select pairs, and refuse observations that cannot go into one map. Not collective."""
-    used = sorted((o for o in observations if o.n_samples), key=lambda o: o.start_time_s)
-    names = sorted({model.name for o in used for model in o.pairs})
-    if options.pairs:
-        names = [name for name in names if any(fnmatchcase(name, glob) for glob in options.pairs)]
+    filled = sorted((o for o in observations if o.n_samples), key=lambda o: o.start_time_s)
+    # Thousands of observations may share one tuple of pairs, which is then looked at once.
+    distinct = list({id(o.pairs): o for o in reversed(filled)}.values())[::-1]
+    _check_selection(distinct, observations, options, notes)
+    selects = functools.cache(lambda name, band: options.selects(name) and _in_band(band, options))
+    shared: dict[tuple, dict[str, int]] = {}
+    selections = {}
+    for observation in distinct:
+        selection = _select(observation, selects)
+        selections[id(observation.pairs)] = shared.setdefault(tuple(selection.items()), selection)
+    used = [o for o in filled if selections[id(o.pairs)]]
+    names = sorted({name for selection in shared.values() for name in selection})
     if not names:
-        raise InputError("the input holds no samples of the selected pairs")
-    return Catalog(tuple(used), tuple(names), used[0].frame, used[0].units, tuple(notes))
+        raise InputError("no pair matches both --pairs and --band")
+    if len(names) > MAX_PAIRS:
+        raise InputError(
+            f"the input holds {len(names)} pairs, and the limit is {MAX_PAIRS}; choose with --pairs"
+        )
+    models: dict[PairModel, Observation] = {}
+    for observation in distinct:
+        for index in selections[id(observation.pairs)].values():
+            models.setdefault(observation.pairs[index], observation)
+    own_notes = Notes()
+    bands = _check_bands(models, options, own_notes)
+    _check_models(models)
+    if len({o.has_hwp for o in used}) > 1:
+        for observation in (o for o in used if not o.has_hwp):
+            own_notes.add("there is no half-wave plate, unlike in other input", observation.label)
+    return Catalog(
+        tuple(used),
+        tuple(names),
+        _common_frame(used, options, own_notes),
+        _common(used, "units", _plain_units, own_notes),
+        (*notes, *own_notes.lines()),
+        bands,
+        tuple(selections[id(o.pairs)] for o in used),
+    )
+
+
+def _select(observation: Observation, selects: Callable[[str, str | None], bool]) -> dict[str, int]:
+    selection: dict[str, int] = {}
+    for index, model in enumerate(observation.pairs):
+        if selects(model.name, model.band) and selection.setdefault(model.name, index) != index:
+            raise InputError(f"{observation.label}: two pairs are called {model.name!r}")
+    return selection
+
+
+def _in_band(band: str | None, options: ReadOptions) -> bool:
+    return not options.band or any(_band_matches(band, glob) for glob in options.band)
+
+
+def _band_matches(band: str | None, glob: str) -> bool:
+    band, glob = (band or "").lower(), glob.lower()
+    return matches(band, glob) or band == f"{glob.removesuffix('ghz').strip()}ghz"
+
+
+def _check_selection(
+    distinct: list[Observation],
+    everything: Sequence[Observation],
+    options: ReadOptions,
+    notes: Sequence[str],
+) -> None:
+    """There are pairs, and each glob matches some: one that does not is a typing error."""
+    names = sorted({model.name for o in distinct for model in o.pairs})
+    if not distinct:
+        sources = listed((o.label for o in everything), 3)
+        raise InputError("the input holds no samples" + (f": {sources}" if sources else ""))
+    if not names:
+        reasons = "".join(f"\n  {note}" for note in notes if "left out" in note)
+        raise InputError(f"the input holds no pair of detectors{reasons}")
+    for glob in options.pairs:
+        if not any(matches(name, glob) for name in names):
+            raise InputError(f"--pairs {glob!r} matches none of the pairs: {listed(names, 20)}")
+    bands = {model.band for o in distinct for model in o.pairs}
+    for glob in options.band:
+        if not any(_band_matches(band, glob) for band in bands):
+            known = listed(sorted(filter(None, bands)), 40) or "the input names none"
+            raise InputError(f"--band {glob!r} matches none of the bands: {known}")
+
+
+def _check_bands(
+    models: dict[PairModel, Observation], options: ReadOptions, notes: Notes
+) -> tuple[str, ...]:
+    members: dict[str, set[str]] = defaultdict(set)
+    for model in models:
+        if model.band is not None:
+            members[model.band].add(model.name)
+    bands = tuple(sorted(members))
+    if len(bands) > 1 and not options.band:
+        counts = (f"{b} ({len(members[b])} pair{'s' * (len(members[b]) > 1)})" for b in bands)
+        raise InputError(
+            f"the input holds several frequency bands: {listed(counts, 40)}. Choose with --band"
+        )
+    for model, observation in models.items():
+        if len(bands) > 1:
+            notes.add("several bands are added into one map", observation.label, bands)
+        if bands and model.band is None:
+            text = f"pairs of no stated band are mapped together with {listed(bands)}"
+            notes.add(text, observation.label, [model.name])
+    return bands
+
+
+def _check_models(models: dict[PairModel, Observation]) -> None:
+    examples = {}
+    for model, observation in models.items():
+        where = f"{observation.label}: pair {model.name!r}"
+        if fault := _fault(model):
+            raise InputError(f"{where}: {fault}")
+        examples[model.sigma is not None] = where
+    if len(examples) > 1:
+        raise InputError(
+            f"{examples[False]} has no sigma (noise level), but {examples[True]} has; give it "
+            "for all pairs or for none. --equal-weights ignores those in files"
+        )
+
+
+def _fault(model: PairModel) -> str | None:
+    low, high = _SIGMA_RANGE
+    if model.sigma is not None and not all(low < sigma < high for sigma in model.sigma):
+        return f"sigma must be more than 0 (from {low:g} to {high:g}), not {model.sigma}"
+    # Calibration can put an efficiency a little above 1, but not as far as a percentage.
+    if not all(0 <= efficiency <= 2 for efficiency in model.efficiency):
+        return f"efficiency must be a fraction from 0 to about 1, not {model.efficiency}"
+    if not all(abs(angle) < 1e12 for angle in model.pol_angle_rad):
+        return f"pol_angle_rad must be finite, not {model.pol_angle_rad}"
+    between = model.pol_angle_rad[1] - model.pol_angle_rad[0]
+    if abs(math.sin(math.radians(between))) > 0.7 and abs(math.cos(between)) > 1e-3:
+        return f"pol_angle_rad {model.pol_angle_rad} seems to be in degrees, not radians"
+    if abs(model.response[0]) < 1e-6:
+        return (
+            f"with pol_angle_rad {model.pol_angle_rad} and efficiency {model.efficiency}, "
+            "the difference of the detectors holds no polarisation"
+        )
+    return None
+
+
+def _common_frame(used: list[Observation], options: ReadOptions, notes: Notes) -> str | None:
+    if options.input_frame is None:
+        frame = _common(used, "frame", str, notes)
+        for observation in used if frame is None else ():
+            if observation.home_rank is None:
+                text = "the frame is not recorded, so the maps state none (see --input-frame)"
+                notes.add(text, observation.label)
+        return frame
+    for observation in used:
+        if observation.frame not in (None, options.input_frame):
+            raise InputError(
+                f"{observation.label}: attribute frame is {observation.frame}, but --input-frame "
+                f"is {options.input_frame}. To rotate the maps, use --frame"
+            )
+    return options.input_frame
+
+
+def _common(
+    used: Iterable[Observation], name: str, plain: Callable[[str], str], notes: Notes
+) -> str | None:
+    """The value of an attribute that all must agree on, if they state it."""
+    stating = [o for o in used if getattr(o, name) is not None]
+    if not stating:
+        return None
+    value = getattr(stating[0], name)
+    for observation in used:
+        if (own := getattr(observation, name)) is None:
+            notes.add(f"states no {name}; taken as {value}, like other input", observation.label)
+        elif plain(own) != plain(value):
+            raise InputError(
+                f"{observation.label}: attribute {name} is {own}, but {stating[0].label} has "
+                f"{value}; they cannot go into one map"
+            )
+    return value
+
+
+def _plain_units(units: str) -> str:
+    """Without differences of spelling. The case of mJy and MJy is not one."""
+    units = "".join(units.replace("\N{MICRO SIGN}", "u").replace("\u03bc", "u").split())
+    return units if "jy" in units.lower() else units.lower().replace("_", "")

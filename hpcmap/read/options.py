@@ -1,6 +1,7 @@
 """Options that say what to read and how."""
 
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from typing import Any
 
 FRAMES = ("ecliptic", "galactic", "equatorial")
@@ -18,3 +19,49 @@ def option(default: Any, kind: str | tuple[str, ...], help: str, metavar: str | 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     pairs: tuple[str, ...] = option((), "texts", "Map only the pairs that match.", "GLOB,...")
+    band: tuple[str, ...] = option(
+        (), "texts", "The frequency band to map. Several are added into one map.", "GLOB,..."
+    )
+    components: tuple[str, ...] = option(
+        (),
+        "texts",
+        "The time streams to add up and map. Default: signal (TOAST) or tod (litebird_sim).",
+        "NAME,...",
+    )
+    input_frame: str | None = option(None, FRAMES, "Frame of input that does not record its own.")
+    shared_flag_mask: int | None = option(
+        None,
+        "integer",
+        "Bits of the flags common to all detectors that drop a sample. "
+        "Default: 15 for TOAST, otherwise all.",
+        "BITS",
+    )
+    detector_flag_mask: int | None = option(
+        None,
+        "integer",
+        "Bits of a detector's or pair's own flags that drop a sample. "
+        "Default: 7 for TOAST, otherwise all.",
+        "BITS",
+    )
+    equal_weights: bool = option(False, "flag", "Ignore the noise levels in the files.")
+    hwp_phase: str | None = option(
+        None,
+        ("restart", "continue"),
+        "For litebird_sim files from several ranks: whether the plate restarts in each file, "
+        "or continues because the simulation had n_blocks_time > 1.",
+    )
+    toast_names: tuple[str, ...] = option(
+        (),
+        "texts",
+        "Other names than TOAST's defaults, for boresight, hwp, shared_flags, detector_flags "
+        "and noise_model. The name none leaves one out.",
+        "ROLE=NAME,...",
+    )
+
+    def selects(self, pair_name: str) -> bool:
+        return not self.pairs or any(matches(pair_name, glob) for glob in self.pairs)
+
+
+def matches(name: str, glob: str) -> bool:
+    """A name matches itself, even if it holds brackets."""
+    return name == glob or fnmatchcase(name, glob)

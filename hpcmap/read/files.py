@@ -1,0 +1,155 @@
+"""Scanning input files: each rank opens its share, and all learn what they hold."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+from hpcmap.read import native
+from hpcmap.read.hdf5 import Attributes, reporting_damage
+from hpcmap.read.listing import Source, has_hdf5_signature, list_sources
+from hpcmap.read.litebird import scan as litebird
+from hpcmap.read.litebird.assemble import assemble
+from hpcmap.read.litebird.observation import LitebirdObservation
+from hpcmap.read.notes import Notes, listed
+from hpcmap.read.observation import Observation
+from hpcmap.read.options import ReadOptions
+from hpcmap.read.stored import REPEATED, Scan, StoredObservation
+from hpcmap.read.streams import workspace
+from hpcmap.read.toast import scan as toast
+from hpcmap.read.toast.datasets import given_names
+from hpcmap.read.toast.observation import ToastObservation
+
+_READERS = (native, toast, litebird)
+_FORMATS = "hpcmap, TOAST 3 or litebird_sim"
+
+
+@dataclass(frozen=True)
+class Survey:
+    observations: list[Observation]
+    notes: list[str]
+    problems: list[str]  # one for each file or path that is refused
+
+
+def scan_files(
+    paths: Sequence[Path], team: Team, options: ReadOptions
+) -> tuple[list[Observation], list[str]]:
+    """The observations in files and folders, and notes for the user. Collective."""
+    survey = survey_files(paths, team, options, stop_early=True)
+    with team.together():
+        if survey.problems:
+            raise InputError(survey.problems[0])
+    return survey.observations, survey.notes
+
+
+def survey_files(
+    paths: Sequence[Path], team: Team, options: ReadOptions, *, stop_early: bool = False
+) -> Survey:
+    """Like `scan_files`, but lists the faults instead of raising the first. Collective."""
+    with team.together():
+        _check_masks(options)
+        given_names(options)
+        listing = list_sources(paths) if team.is_root else ([], [])
+    sources, problems = team.bcast(listing)
+    if problems and stop_early:
+        return Survey([], [], problems)
+    scan, notes = Scan(options), Notes()
+    with team.together():
+        own = _scan_share(sources, range(team.rank, len(sources), team.size), scan, stop_early)
+    found: dict[int, StoredObservation | str] = {}
+    for part, part_notes in team.allgather((own, scan.notes)):
+        found |= part
+        notes.update(part_notes)
+    items = [found[index] for index in sorted(found)]
+    problems += [item for item in items if isinstance(item, str)]
+    observations = [item for item in items if not isinstance(item, str)]
+    with team.together():
+        scan = Scan(options, notes)
+        _share_tuples(observations, scan)
+        _note_copies(observations, notes)
+        try:
+            assemble([o for o in observations if isinstance(o, LitebirdObservation)], scan)
+        except InputError as error:
+            problems.append(str(error))
+    problems = problems or _folders_without_data(paths, [o.source for o in observations])
+    return Survey(list(observations), notes.lines(), problems)
+
+
+def _scan_share(
+    sources: list[Source], share: range, scan: Scan, stop_early: bool
+) -> dict[int, StoredObservation | str]:
+    """For each file that holds time streams, its observation or why it is refused."""
+    found: dict[int, StoredObservation | str] = {}
+    for index in share:
+        try:
+            observation = _scan_source(sources[index], scan)
+        except InputError as error:
+            found[index] = str(error)
+            if stop_early:
+                break
+        else:
+            if observation is not None:
+                _share_tuples([observation], scan)
+                found[index] = observation
+                if not observation.n_samples and not scan.options.pairs:
+                    scan.notes.add("there are no samples", observation.label)
+    return found
+
+
+def _check_masks(options: ReadOptions) -> None:
+    masks = {"shared": options.shared_flag_mask, "detector": options.detector_flag_mask}
+    for kind, mask in masks.items():
+        if mask is not None and not 0 <= mask < 1 << 64:
+            raise InputError(f"--{kind}-flag-mask {mask}: must be from 0 to 2**64 - 1")
+
+
+def _scan_source(source: Source, scan: Scan) -> StoredObservation | None:
+    """What a reader makes of a file; None for one that merely lies in the same folder."""
+    if not source.must_be_hdf5 and not has_hdf5_signature(source):
+        return None
+    if source.is_spare_copy:
+        scan.notes.add("left out, as the name is that of an unfinished or spare copy", source.label)
+        return None
+    try:
+        with reporting_damage(f"{source.label}: the metadata"):
+            file = workspace.file(source)
+            root = Attributes(file, source.label)
+            for reader in _READERS:
+                if reader.recognises(file, root):
+                    return reader.scan_file(file, root, source, scan)
+            stated, members = root.text("format"), list(map(str, file))
+    finally:
+        workspace.close_files()
+    if source.named:
+        clue = f"its format is {stated!r}" if stated else f"it holds {listed(members) or 'nothing'}"
+        raise InputError(f"{source.label}: not a time-stream file of {_FORMATS}: {clue}")
+    scan.notes.add(f"left out, as not a time-stream file of {_FORMATS}", source.label)
+    return None
+
+
+def _share_tuples(observations: list[StoredObservation], scan: Scan) -> None:
+    held = [(o, name, getattr(o, name)) for o in observations for name in o.SHARED_TUPLES]
+    distinct = {id(items): items for _, _, items in held}
+    shared = {identity: scan.shared(items) for identity, items in distinct.items()}
+    for observation, name, items in held:
+        setattr(observation, name, shared[id(items)])
+
+
+def _note_copies(observations: list[StoredObservation], notes: Notes) -> None:
+    seen = set()
+    for o in observations:
+        if isinstance(o, ToastObservation) and o.pairs:
+            if (key := (o.identity, o.start_time_s, o.n_samples, id(o.layouts))) in seen:
+                notes.add(REPEATED, o.label)
+            seen.add(key)
+
+
+def _folders_without_data(paths: Sequence[Path], used: list[Source]) -> list[str]:
+    covered = {place for source in used for place in (source.path, *source.path.parents)}
+    return [
+        f"{path}: the folder holds no HDF5 time-stream files of {_FORMATS}"
+        for path in map(Path, paths)
+        if covered.isdisjoint([path.absolute(), Path(os.path.expanduser(path))])
+    ]

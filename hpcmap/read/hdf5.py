@@ -1,0 +1,146 @@
+"""Opening HDF5 files and reading their metadata, however the writer spelled it."""
+
+import contextlib
+import json
+import math
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcmap.errors import InputError
+
+# What h5py raises for a damaged file depends on where the damage is.
+DAMAGE = (OSError, KeyError, RuntimeError)
+
+
+def open_file(path: Path, label: str) -> h5py.File:
+    """Open for reading without a lock, which many cluster file systems cannot give."""
+    # If this process already has the file open, HDF5 insists on the same kind of locking.
+    for locking in (False, None, True, "best-effort"):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            failure = error
+            if "values don't match" not in str(error):
+                break
+    raise InputError(f"{label}: {_why_unreadable(failure)}") from None
+
+
+def _why_unreadable(error: OSError) -> str:
+    if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", str(error)):
+        return f"the file is truncated: it has {sizes[1]} of its {sizes[2]} bytes"
+    if "signature not found" in str(error):
+        return "not an HDF5 file, or one that is truncated to nothing"
+    if "already open for write" in str(error):
+        return "another program is still writing the file, or died before closing it"
+    if error.errno:
+        return f"cannot be read: {os.strerror(error.errno)}"
+    return f"the file is damaged or truncated: {error}"
+
+
+@contextlib.contextmanager
+def reporting_damage(label: str) -> Iterator[None]:
+    try:
+        yield
+    except DAMAGE as error:
+        raise InputError(f"{label} cannot be read; the file may be damaged: {error}") from None
+
+
+def decode(text: Any) -> str:
+    if not isinstance(text, bytes):
+        # h5py marks bytes that are not UTF-8 with surrogates, which cannot be printed.
+        text = str(text).encode(errors="surrogateescape")
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
+
+
+def open_dataset(parent: Any, name: str | bytes, label: str) -> h5py.h5d.DatasetID:
+    """A dataset of real numbers, through h5py's low-level interface, which is far quicker."""
+    raw = name.encode() if isinstance(name, str) else name
+    try:
+        dataset = h5py.h5d.open(parent.id, raw)
+    except (*DAMAGE, ValueError) as error:
+        cause = f"cannot be opened: {error}" if raw in parent.id else "is missing"
+        raise InputError(f"{label}: dataset {decode(name)} {cause}") from None
+    if dataset.dtype.kind not in "fiub":
+        raise InputError(f"{label}: dataset {decode(name)} holds {dataset.dtype}, not real numbers")
+    return dataset
+
+
+def check_shape(parent: Any, name: str, label: str, *shapes: tuple[int, ...]) -> None:
+    found = open_dataset(parent, name, label).shape
+    if found not in shapes:
+        raise InputError(f"{label}: dataset {name} has shape {found}, not {shapes[0]}")
+
+
+def read_whole(parent: Any, name: str, label: str) -> np.ndarray:
+    """All of a small dataset."""
+    dataset = open_dataset(parent, name, label)
+    values = np.empty(dataset.shape or 0, dataset.dtype)
+    if values.size:
+        with reporting_damage(f"{label}: dataset {name}"):
+            dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+    return values
+
+
+class Attributes:
+    """The attributes of a group or dataset, by name in any case. Absent ones give None."""
+
+    def __init__(self, node: Any, label: str) -> None:
+        self._stored = node.attrs
+        self._label = label
+        self.names = {decode(name).strip().lower(): name for name in self._stored}
+
+    def refusal(self, name: str, cause: str) -> InputError:
+        return InputError(f"{self._label}: attribute {name} {cause}")
+
+    def _items(self, name: str) -> list[Any]:
+        value = self._stored[self.names[name]] if name in self.names else None
+        if value is None or isinstance(value, h5py.Empty):
+            return []
+        return [value] if isinstance(value, str | bytes) else np.ravel(value).tolist()
+
+    def text(self, name: str) -> str | None:
+        return " ".join(map(decode, self._items(name))).strip("\0\ufeff \t\r\n") or None
+
+    def numbers(self, name: str) -> list[float] | None:
+        items = self._items(name)
+        if len(items) == 1 and isinstance(items[0], str | bytes):
+            items = re.split(r"\s*,\s+|\s+", decode(items[0]).strip("[]() \0"))
+        try:
+            return [float(item) for item in items] or None
+        except (TypeError, ValueError):
+            raise self.refusal(name, f"must be numeric, not {self.text(name)!r}") from None
+
+    def number(self, name: str) -> float | None:
+        values = self.numbers(name)
+        if values is not None and (len(values) != 1 or not math.isfinite(values[0])):
+            raise self.refusal(name, f"must be one finite number, not {self.text(name)}")
+        return None if values is None else values[0]
+
+    def required_number(self, name: str) -> float:
+        if (value := self.number(name)) is None:
+            raise self.refusal(name, "is missing")
+        return value
+
+    def rate(self, name: str) -> float:
+        if (value := self.required_number(name)) <= 0:
+            raise self.refusal(name, f"must be more than 0, not {value:g}")
+        return value
+
+    def json(self, name: str, kind: type) -> Any:
+        """A list or a dict stored as JSON; an empty one if absent."""
+        try:
+            value = json.loads(text) if (text := self.text(name)) else kind()
+        except ValueError as error:
+            raise self.refusal(name, f"is not valid JSON: {error}") from None
+        if not isinstance(value, kind):
+            raise self.refusal(name, f"must be a JSON {kind.__name__}")
+        return value

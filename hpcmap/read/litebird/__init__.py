@@ -1,0 +1,1 @@
+"""Observation files written by litebird_sim 0.14 or later."""

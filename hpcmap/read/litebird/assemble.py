@@ -1,0 +1,169 @@
+"""What only all the litebird_sim files together can tell: pairs, times and the plate's phase."""
+
+import bisect
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+from hpcmap.errors import InputError
+from hpcmap.read.litebird.observation import TABLE, Layout, LitebirdObservation, Table
+from hpcmap.read.observation import PairModel
+from hpcmap.read.pairing import Detector, Partners, find_pairs, note_pairing, wrapped
+from hpcmap.read.stored import REPEATED, Scan
+
+_Block = list[LitebirdObservation]  # files of one stretch of time, with different detectors
+
+
+class _Share(NamedTuple):
+    """The pairs of a block that one of its files leads."""
+
+    pairs: tuple[PairModel, ...]
+    layouts: tuple[Layout, ...]
+    partner_files: tuple[int, ...]
+
+
+def assemble(files: Sequence[LitebirdObservation], scan: Scan) -> None:
+    """Complete the observations, in the same way on every rank."""
+    files = [file for file in files if file.n_samples]
+    for block in _blocks(files, scan):
+        _pair_up(block, scan)
+    _align_tables(files, scan)
+    _align_plates([file for file in files if file.plate is not None], scan)
+
+
+def _blocks(files: Sequence[LitebirdObservation], scan: Scan) -> list[_Block]:
+    at_once: dict[object, list[tuple[_Block, set[str]]]] = defaultdict(list)
+    names_of: dict[int, set[str]] = {}
+    for file in files:
+        if id(file.detectors) not in names_of:
+            names_of[id(file.detectors)] = {detector.name for detector in file.detectors}
+        names = names_of[id(file.detectors)]
+        key = file.start, file.n_samples, file.sample_rate_hz, file.has_hwp, file.components
+        blocks = at_once[*key, file.units]
+        fitting = [entry for entry in blocks if entry[1].isdisjoint(names)]
+        if len(fitting) < len(blocks):
+            scan.notes.add(REPEATED, file.label)
+        if fitting:
+            fitting[0][0].append(file)
+            fitting[0][1].update(names)
+        else:
+            blocks.append(([file], set(names)))
+    return [block for blocks in at_once.values() for block, _ in blocks]
+
+
+def _pair_up(block: _Block, scan: Scan) -> None:
+    has_hwp = block[0].has_hwp
+    key = has_hwp, *(id(file.detectors) for file in block)
+    if key not in scan.remembered:
+        detectors = [detector for file in block for detector in file.detectors]
+        places = [(k, row) for k, file in enumerate(block) for row in range(len(file.detectors))]
+        pairs, alone = find_pairs(detectors)
+        led: list[list[Partners]] = [[] for _ in block]
+        for pair in pairs:
+            led[places[pair.first][0]].append(pair)
+        shares = [_share(own, k, detectors, places, has_hwp) for k, own in enumerate(led)]
+        lonely = [
+            [detectors[i].name for i in alone if places[i][0] == k] for k in range(len(block))
+        ]
+        scan.remembered[key] = list(zip(shares, led, lonely, strict=True))
+    for file, (share, own, names) in zip(block, scan.remembered[key], strict=True):
+        file.pairs, file.layouts = share.pairs, share.layouts
+        file.partner_files = tuple(block[k].source for k in share.partner_files)
+        note_pairing(own, names, file.label, scan.notes)
+
+
+def _share(
+    pairs: list[Partners],
+    own: int,
+    detectors: list[Detector],
+    places: list[tuple[int, int]],
+    has_hwp: bool,
+) -> _Share:
+    files = list(dict.fromkeys([own, *(places[pair.second][0] for pair in pairs)]))
+    # A plate mirrors the polarisation angle, but not the roll of the detector's frame.
+    sign = -1 if has_hwp else 1
+    models, layouts = [], []
+    for pair in pairs:
+        a, b = detectors[pair.first], detectors[pair.second]
+        angles = wrapped(sign * a.angle_rad), wrapped(pair.roll_rad + sign * b.angle_rad)
+        sigma = None if a.sigma is None or b.sigma is None else (a.sigma, b.sigma)
+        models.append(PairModel(pair.name, angles, (a.efficiency, b.efficiency), sigma, a.band))
+        second_file, second_row = places[pair.second]
+        layouts.append(Layout(places[pair.first][1], files.index(second_file), second_row))
+    return _Share(tuple(models), tuple(layouts), tuple(files[1:]))
+
+
+def _align_tables(files: Sequence[LitebirdObservation], scan: Scan) -> None:
+    users: dict[Table, _Block] = defaultdict(list)
+    for file in files:
+        if file.table is not None:
+            users[file.table].append(file)
+    for table, group in users.items():
+        # The table starts with the first observation, whose start is stored to more digits.
+        earliest = min(file.start.seconds for file in group)
+        exact = abs(earliest - table.start.seconds) <= 1.001 * table.start.rounding_s
+        origin = earliest if exact else table.start.seconds
+        for file in group:
+            file.table_lead_s = float(file.start.seconds - origin)
+            _check_span(file, table)
+            if table.start.rounding_s and not exact:
+                text = f"the start of {TABLE} is rounded, by up to {table.start.rounding_s:.1g} s"
+                scan.notes.add(f"{text}; it is taken as exact", file.label)
+            if file.start.leap_seconds != table.start.leap_seconds:
+                text = "the time scale is not recorded; it is taken as UTC, with its leap seconds"
+                scan.notes.add(text, file.label)
+
+
+def _check_span(file: LitebirdObservation, table: Table) -> None:
+    first_s, table_s = file.table_lead_s, (table.n_rows - 1) / table.rate_hz
+    last_s = first_s + (file.n_samples - 1) / file.sample_rate_hz
+    slack_s = 1e-3 + 1e-9 * table_s
+    if first_s < -slack_s or last_s > table_s + slack_s:
+        raise InputError(
+            f"{file.label}: dataset {TABLE} covers 0 to {table_s:.9g} s, "
+            f"but the samples run from {first_s:.9g} to {last_s:.9g} s"
+        )
+
+
+def _align_plates(files: Sequence[LitebirdObservation], scan: Scan) -> None:
+    """The plate restarts with each observation, but not in the blocks of time that one is cut
+    into. Rank 0 always holds a first block; the files of other ranks do not say what they are.
+    """
+    runs: dict[object, _Block] = defaultdict(list)
+    for file in files:
+        runs[file.writer[1], file.plate, file.table, file.sample_rate_hz].append(file)
+    for run in runs.values():
+        firsts = sorted({file.start.seconds for file in run if file.writer[0] == 0})
+        half_sample = Decimal(0.5 / run[0].sample_rate_hz)
+        uncut = _a_rank_holds_neighbours(run)
+        for file in run:
+            before = bisect.bisect(firsts, file.start.seconds + half_sample)
+            lead = file.start.seconds - firsts[before - 1] if before else None
+            if (lead is not None and lead < half_sample) or scan.options.hwp_phase == "restart":
+                continue
+            if scan.options.hwp_phase == "continue" and lead is not None:
+                file.plate_lead_s = float(lead)
+            elif scan.options.hwp_phase == "continue":
+                raise InputError(
+                    f"{file.label}: --hwp-phase continue needs the file in which this observation "
+                    "starts, written by rank 0"
+                )
+            elif not uncut:
+                raise InputError(
+                    f"{file.label}: the phase of the half-wave plate is not recorded in files "
+                    "from several ranks. Give --hwp-phase restart if the simulation had "
+                    "n_blocks_time = 1 (the default), and --hwp-phase continue otherwise"
+                )
+
+
+def _a_rank_holds_neighbours(run: _Block) -> bool:
+    """Which cannot be if each observation is cut in time over several ranks."""
+    ordered = sorted(run, key=lambda file: (file.writer[0], file.start.seconds))
+    return any(
+        one.writer == other.writer
+        and round(float(other.start.seconds - one.start.seconds) * one.sample_rate_hz)
+        == one.n_samples
+        for one, other in itertools.pairwise(ordered)
+    )

@@ -1,0 +1,66 @@
+"""litebird_sim's run-length flags."""
+
+import h5py
+import numpy as np
+
+from hpcmap.errors import InputError
+from hpcmap.read.hdf5 import read_whole
+from hpcmap.read.stored import is_flagged
+
+GLOBAL = "global_flags"
+
+
+def flags_name(row: int) -> str:
+    return f"flags_{row:04d}"
+
+
+class Runs:
+    """A dataset that holds the lengths of runs in its first row and their flags in the second."""
+
+    def __init__(
+        self, file: h5py.File, name: str, label: str, n_samples: int, mask: int | None
+    ) -> None:
+        self._ends = self._flagged = np.empty(0, np.int64)
+        if mask == 0 or name.encode() not in file.id:
+            return
+        table = read_whole(file, name, label)
+        if table.ndim != 2 or len(table) != 2:
+            raise InputError(f"{label}: dataset {name} has shape {table.shape}, not (2, runs)")
+        flagged = is_flagged(table[1], mask)
+        if flagged.any():
+            self._flagged = flagged
+            self._ends = np.cumsum(_lengths(table[0], flagged, n_samples, name, label))
+
+    def read(self, start: int, stop: int) -> np.ndarray | None:
+        """None if no sample from start to stop is flagged."""
+        if not len(self._ends):
+            return None
+        first, last = np.searchsorted(self._ends, [start, stop - 1], side="right")
+        flagged = self._flagged[first : last + 1]
+        if not flagged.any():
+            return None
+        return np.repeat(flagged, np.diff(self._ends[first:last], prepend=start, append=stop))
+
+
+def _lengths(
+    stored: np.ndarray, flagged: np.ndarray, n_samples: int, name: str, label: str
+) -> np.ndarray:
+    lengths = stored.astype(np.int64)
+    missing = n_samples - int(lengths.sum())
+    if missing == 0 and lengths.min() >= 0:
+        return lengths
+    # Lengths are stored in the flags' own type, which clips them. The total gives back what
+    # was lost, provided that the clipped runs are neighbours and alike.
+    kind, cause = stored.dtype.kind, ""
+    if kind != "f" and missing > 0:
+        clipped = np.flatnonzero(lengths == (1 if kind == "b" else np.iinfo(stored.dtype).max))
+        if len(clipped) and len(set(flagged[clipped[0] : clipped[-1] + 1])) == 1:
+            lengths[clipped[0]] += missing
+            return lengths
+        if len(clipped):
+            cause = f", because litebird_sim clipped them to fit {stored.dtype}"
+    option = "--shared-flag-mask" if name == GLOBAL else "--detector-flag-mask"
+    raise InputError(
+        f"{label}: dataset {name}: the runs add up to {n_samples - missing} samples, not "
+        f"{n_samples}{cause}. Write the flags as uint32, or ignore them with {option} 0"
+    )

@@ -1,0 +1,145 @@
+"""Reading the samples of a litebird_sim file.
+
+litebird_sim's psi is the third Euler angle less 90 degrees, and leaves out both the
+detector's polarisation angle and the plate.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcmap.read.listing import Source
+from hpcmap.read.litebird.clock import Instant
+from hpcmap.read.litebird.flags import GLOBAL, Runs, flags_name
+from hpcmap.read.pairing import Detector
+from hpcmap.read.stored import Angles, StoredObservation, add_up
+from hpcmap.read.streams import Column, rows, series, workspace
+
+TABLE = "pointing_provider_rot_quaternion"
+_MOST_ROWS = 1 << 15  # of the table at a time, which may be denser than the samples
+
+
+def mount_name(row: int) -> str:
+    return f"rot_quaternion_{row:04d}"
+
+
+class Layout(NamedTuple):
+    first_row: int
+    second_file: int  # index into `sources`
+    second_row: int
+
+
+class Table(NamedTuple):
+    """The boresight quaternions, which span the whole simulation."""
+
+    start: Instant
+    rate_hz: float
+    n_rows: int
+
+
+class Plate(NamedTuple):
+    start_angle_rad: float
+    speed_rad_per_s: float
+
+
+@dataclass(kw_only=True, eq=False)
+class LitebirdObservation(StoredObservation):
+    """The pairs whose first detector is in this file. `assemble` completes it."""
+
+    SHARED_TUPLES = ("detectors",)
+
+    sample_rate_hz: float
+    components: tuple[str, ...]
+    detectors: tuple[Detector, ...]
+    start: Instant
+    writer: tuple[int, int]  # MPI rank and size
+    table: Table | None  # None if the pointing is stored
+    plate: Plate | None  # None if there is none, or if its angles are stored
+    partner_files: tuple[Source, ...] = ()
+    table_lead_s: float = 0.0  # how long before the first sample the table starts
+    plate_lead_s: float = 0.0
+
+    def sources(self) -> Sequence[Source]:
+        return self.source, *self.partner_files
+
+    def _place(self, pair: int, detector: int) -> tuple[Source, int]:
+        layout = self.layouts[pair]
+        if detector == 0:
+            return self.source, layout.first_row
+        return self.sources()[layout.second_file], layout.second_row
+
+    def _signal(self, pair: int, detector: int, start: int, stop: int) -> np.ndarray:
+        source, row = self._place(pair, detector)
+        streams = [workspace.stream(source, name, rows) for name in self.components]
+        return add_up(streams, start, stop, f"d{detector + 1}", row)
+
+    def _angles(self, pair: int, start: int, stop: int) -> Angles:
+        row = self.layouts[pair].first_row
+        if self.table is None:
+            stored = workspace.stream(self.source, "pointings", rows)
+            theta, phi, psi = stored.read(start, stop, "pointings", row).T
+        else:
+            theta, phi, psi = self._interpolate(self.table, row, start, stop)
+        return theta, phi, psi
+
+    def _interpolate(self, table: Table, row: int, start: int, stop: int) -> np.ndarray:
+        from hpcmap.read.quaternions import angle_buffer, interpolate
+
+        boresight = workspace.stream(self.source, TABLE, Column)
+        mount = workspace.stream(self.source, mount_name(row), Column, shared=False)
+        step = table.rate_hz / self.sample_rate_hz
+        angles, block = angle_buffer(stop - start), max(1, int(_MOST_ROWS / step))
+        for begin in range(0, stop - start, block):
+            span = range(begin, min(begin + block, stop - start))
+            place = self.table_lead_s * table.rate_hz + (start + begin) * step
+            low = min(max(math.floor(place), 0), table.n_rows - 2)
+            high = min(max(math.floor(place + (len(span) - 1) * step), low) + 2, table.n_rows)
+            moving = mount.shape[0] > 1
+            interpolate(
+                boresight.read(low, high, "boresight"),
+                mount.read(low, high, "mount") if moving else mount.read(0, 1, "mount"),
+                place - low,
+                step,
+                -math.pi / 2,
+                angles,
+                span,
+            )
+        return angles[:, : stop - start]
+
+    def _hwp(self, start: int, stop: int) -> np.ndarray:
+        if self.plate is None:
+            return workspace.stream(self.source, "hwp_angle", series).read(start, stop, "hwp")
+        speed, count = self.plate.speed_rad_per_s, stop - start
+        first = self.plate.start_angle_rad + speed * (
+            self.plate_lead_s + start / self.sample_rate_hz
+        )
+        ramp = _ramp(1 << count.bit_length(), speed / self.sample_rate_hz)
+        return np.add(ramp[:count], first % math.tau, out=workspace.buffer("hwp", count))
+
+    def _flags(self, pair: int, start: int, stop: int) -> Iterator[np.ndarray]:
+        places = [self._place(pair, detector) for detector in (0, 1)]
+        datasets = [(source, flags_name(row), self.detector_mask) for source, row in places]
+        datasets += [(source, GLOBAL, self.shared_mask) for source in dict(places)]
+        for source, name, mask in datasets:
+            opener = functools.partial(Runs, n_samples=self.n_samples, mask=mask)
+            runs = workspace.stream(source, name, opener, shared=name == GLOBAL)
+            if (flagged := runs.read(start, stop)) is not None:
+                yield flagged
+
+    def dataset_name(self, pair: int, field: str) -> str:
+        if field in ("d1", "d2"):
+            source, row = self._place(pair, int(field == "d2"))
+            return f"dataset {'+'.join(self.components)}, row {row} in {source.label}"
+        if field == "hwp":
+            return f"dataset {'pointing_provider_hwp' if self.plate else 'hwp_angle'}"
+        row = self.layouts[pair].first_row
+        return f"{field} of dataset {TABLE if self.table else 'pointings'}, detector {row}"
+
+
+@functools.lru_cache(maxsize=2)
+def _ramp(length: int, step: float) -> np.ndarray:
+    return np.arange(length) * step

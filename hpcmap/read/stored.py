@@ -1,0 +1,143 @@
+"""What observations in files have in common, whatever the format."""
+
+from abc import abstractmethod
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from hpcmap.errors import InputError
+from hpcmap.read.listing import Source
+from hpcmap.read.notes import Notes, listed
+from hpcmap.read.observation import Observation, Samples
+from hpcmap.read.options import ReadOptions
+from hpcmap.read.streams import Stream, workspace
+
+T = TypeVar("T", bound=Hashable)
+Angles = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+REPEATED = "repeats the detectors and times of another file; both are used"
+
+
+@dataclass
+class Scan:
+    """One rank's state while it goes through its files."""
+
+    options: ReadOptions
+    notes: Notes = field(default_factory=Notes)
+    remembered: dict[Hashable, Any] = field(default_factory=dict)  # work that files repeat
+    _known: dict[Hashable, Any] = field(default_factory=dict)
+
+    def shared(self, items: tuple[T, ...]) -> tuple[T, ...]:
+        """One copy of equal tuples and of equal items, in memory and in pickles."""
+        whole = tuple(self._known.setdefault((type(item), item), item) for item in items)
+        return self._known.setdefault(tuple(map(id, whole)), whole)
+
+
+@dataclass(kw_only=True, eq=False)
+class StoredObservation(Observation):
+    # Thousands of files describe the same thousand pairs, so they share these tuples.
+    SHARED_TUPLES: ClassVar[tuple[str, ...]] = ("pairs", "layouts")
+
+    source: Source
+    layouts: tuple[Any, ...]  # where each pair's data is, in the format's own terms
+    shared_mask: int | None  # None stands for all bits
+    detector_mask: int | None
+
+    @abstractmethod
+    def _angles(self, pair: int, start: int, stop: int) -> Angles:
+        """theta, phi and psi."""
+
+    @abstractmethod
+    def _signal(self, pair: int, detector: int, start: int, stop: int) -> np.ndarray:
+        """The first detector is 0 and the second 1."""
+
+    @abstractmethod
+    def _hwp(self, start: int, stop: int) -> np.ndarray:
+        """Called only if there is a plate."""
+
+    @abstractmethod
+    def _flags(self, pair: int, start: int, stop: int) -> Iterable[np.ndarray]:
+        """Boolean arrays, any of which drops a sample."""
+
+    def read(self, pair: int, start: int, stop: int) -> Samples:
+        flags = self.read_flags(pair, start, stop)
+        return Samples(
+            *self._angles(pair, start, stop),
+            d1=self._signal(pair, 0, start, stop),
+            d2=self._signal(pair, 1, start, stop),
+            hwp=self._hwp(start, stop) if self.has_hwp else None,
+            flags=flags,
+        )
+
+    def read_pointing(
+        self, pair: int, start: int, stop: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        flags = self.read_flags(pair, start, stop)
+        theta, phi, _ = self._angles(pair, start, stop)
+        return theta, phi, flags
+
+    def read_flags(self, pair: int, start: int, stop: int) -> np.ndarray | None:
+        """Which samples are dropped; None if none can be."""
+        workspace.focus(self.source, pair)
+        dropped = None
+        for flags in self._flags(pair, start, stop):
+            dropped = flags if dropped is None else dropped | flags
+        return dropped
+
+    def sources(self) -> Sequence[Source]:
+        return [self.source]
+
+    def fingerprint(self) -> str:
+        return " ".join(f"{s.path.name!a} {s.size} {s.modified_ns}" for s in self.sources())
+
+    def close(self) -> None:
+        workspace.release()
+
+
+def is_flagged(flags: np.ndarray, mask: int | None) -> np.ndarray:
+    if mask is None:
+        return flags != 0
+    if flags.dtype.kind not in "iu":
+        flags = np.nan_to_num(flags, nan=-1, posinf=-1, neginf=-1).astype(np.int64)
+    return flags & np.array(mask, np.uint64).astype(flags.dtype) != 0
+
+
+def add_up(streams: Sequence[Stream], start: int, stop: int, slot: str, row: int) -> np.ndarray:
+    """One detector's sum over the components."""
+    if len(streams) == 1:
+        return streams[0].read(start, stop, slot, row)
+    total = workspace.buffer(slot, stop - start)
+    total[:] = 0
+    with np.errstate(invalid="ignore", over="ignore"):  # flagged samples can hold anything
+        for stream in streams:
+            total += stream.read(start, stop, "component", row)
+    return total
+
+
+def choose_components(
+    present: list[str], default: str, label: str, scan: Scan, group: str = ""
+) -> list[str]:
+    """The time streams to add up, from those that a file holds."""
+    chosen = list(dict.fromkeys(scan.options.components))
+    if not chosen:
+        chosen = present if len(present) == 1 else [default]
+        if others := [name for name in present if name not in chosen]:
+            text = f"only the component {default} is mapped; --components can choose or add"
+            scan.notes.add(text, label, others)
+        elif chosen != [default]:
+            scan.notes.add(f"there is no {default}, so the only component is mapped", label, chosen)
+    for name in chosen:
+        if name not in present:
+            choice = f"; choose with --components from {listed(present, 20)}" if present else ""
+            raise InputError(f"{label}: dataset {group}{name} is missing{choice}")
+    return chosen
+
+
+def common_units(units: dict[str, str | None], label: str) -> str | None:
+    """The units of the components, given by name."""
+    if len(set(units.values())) > 1:
+        found = ", ".join(f"{name} is in {unit or 'no units'}" for name, unit in units.items())
+        raise InputError(f"{label}: components in different units cannot be added: {found}")
+    return next(iter(units.values()))

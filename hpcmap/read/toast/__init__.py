@@ -1,0 +1,1 @@
+"""Observation files written by TOAST 3, format versions 0 to 2."""

@@ -1,0 +1,138 @@
+"""The detectors of a TOAST observation, from its focal-plane table and its noise model."""
+
+import functools
+import hashlib
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+import yaml
+
+from hpcmap.errors import InputError
+from hpcmap.read.hdf5 import Attributes, decode
+from hpcmap.read.pairing import Detector, is_rotation, name_bands, wrapped
+from hpcmap.read.stored import Scan
+from hpcmap.read.toast.units import conversion
+
+TABLE = "instrument/focalplane"
+_HEADER = f"{TABLE}.__table_column_meta__"
+_BLANKS = ("", "nan", "none", "nc", "n/a")
+
+
+class FocalPlane(NamedTuple):
+    detectors: dict[str, Detector]  # those that have a place; without sigma
+    names: frozenset[str]
+    gamma_rad: dict[str, float] | None  # as TOAST uses it with a plate
+    sample_rate_hz: float | None
+    merged_bands: tuple[str, ...]  # those whose detectors have different centres
+
+
+def read_focal_plane(file: h5py.File, label: str, scan: Scan) -> FocalPlane:
+    if TABLE not in file:
+        raise InputError(f"{label}: dataset {TABLE} is missing")
+    table = np.asarray(file[TABLE][()])
+    for column in ("name", "quat"):
+        if column not in (table.dtype.names or ()):
+            raise InputError(f"{label}: dataset {TABLE} has no column {column}")
+    header = "\n".join(map(decode, file[_HEADER][()])) if _HEADER in file else ""
+    content = repr(table.tolist()).encode() if table.dtype.hasobject else table.tobytes()
+    key = TABLE, hashlib.sha256(content).digest(), str(table.dtype), header
+    if key not in scan.remembered:
+        scan.remembered[key] = _parse(table, header, f"{label}: dataset {TABLE}")
+    return scan.remembered[key]
+
+
+def own_gamma(detector: Detector) -> float:
+    """The angle of the sensitive direction from the focal plane's x axis."""
+    return wrapped(2 * math.atan2(*detector.quaternion[2:]))
+
+
+def _parse(table: np.ndarray, header: str, label: str) -> FocalPlane:
+    try:
+        units, rate_hz = _read_header(header)
+    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{label}: the header with its units cannot be read: {error}") from None
+    columns = table.dtype.names or ()
+
+    def numbers(column: str, unit: str = "") -> list[float]:
+        if column not in columns:
+            return [0.0] * len(table)
+        factor = conversion(units.get(column) or unit, unit)
+        if factor is None or table[column].dtype.kind not in "fiu":
+            raise InputError(f"{label}: column {column} must hold numbers that convert to {unit!r}")
+        return (table[column].astype(np.float64) * factor).tolist()
+
+    def texts(column: str) -> list[str | None]:
+        words = (
+            [decode(v).strip() for v in table[column]] if column in columns else [""] * len(table)
+        )
+        return [None if word.lower() in _BLANKS else word for word in words]
+
+    if table["quat"].shape != (len(table), 4):
+        raise InputError(f"{label}: column quat must hold four numbers for each detector")
+    names, centres = [decode(name) for name in table["name"]], numbers("bandcenter", "GHz")
+    by_centre = name_bands(centres, numbers("bandwidth", "GHz"))
+    bands = [named or found for named, found in zip(texts("band"), by_centre, strict=True)]
+    if "pol_leakage" in columns or "pol_efficiency" not in columns:
+        efficiencies = [(1 - x) / (1 + x) if x != -1 else math.inf for x in numbers("pol_leakage")]
+    else:
+        efficiencies = numbers("pol_efficiency")
+    rows = zip(names, table["quat"].tolist(), efficiencies, bands, texts("pixel"), strict=True)
+    detectors = {
+        name: Detector(name, tuple(quaternion), 0.0, efficiency, None, band, pixel)
+        for name, quaternion, efficiency, band, pixel in rows
+        if is_rotation(quaternion)
+    }
+    gamma = None
+    if "gamma" in columns:
+        gamma = dict(zip(names, numbers("gamma", "rad"), strict=True))
+        _refuse_degrees(gamma, detectors, label)
+    spread = Counter(band for band, _ in set(zip(by_centre, centres, strict=True)) if band in bands)
+    merged = tuple(band for band, count in spread.items() if band and count > 1)
+    return FocalPlane(detectors, frozenset(names), gamma, rate_hz, merged)
+
+
+@functools.lru_cache(maxsize=8)
+def _read_header(header: str) -> tuple[dict[str, str], float | None]:
+    """The columns' units and the sample rate. The base loader passes over astropy's tags."""
+    tree = yaml.load(header, getattr(yaml, "CBaseLoader", yaml.BaseLoader)) or {}
+    units = {column["name"]: column.get("unit", "") for column in tree.get("datatype", ())}
+    meta = tree.get("meta", {})
+    for entry in meta if isinstance(meta, list) else [meta]:
+        if isinstance(rate := entry.get("sample_rate"), dict):
+            return units, float(rate["value"]) * (
+                conversion(rate["unit"]["unit"], "Hz") or 0
+            ) or None
+    return units, None
+
+
+def _refuse_degrees(gamma: dict[str, float], detectors: dict[str, Detector], label: str) -> None:
+    def agrees(name: str, scale: float) -> bool:
+        offset = gamma[name] * scale - own_gamma(detectors[name])
+        return math.isfinite(offset) and abs(math.remainder(offset, math.pi)) < 0.02
+
+    large = [name for name in detectors if abs(gamma[name]) > math.tau]
+    if 2 * sum(agrees(name, math.pi / 180) and not agrees(name, 1) for name in large) > len(large):
+        raise InputError(f"{label}: column gamma is in degrees, but is not given the unit deg")
+
+
+def read_sigmas(
+    file: h5py.File, model: str, units: str | None, label: str, scan: Scan
+) -> dict[str, float]:
+    """The rms of one sample, for the detectors that have a usable weight."""
+    name = f"metadata/{model}/detector_weights"
+    table = np.asarray(file[name][()])
+    if len(table.dtype.names or ()) != 2:
+        raise InputError(f"{label}: dataset {name} must have two columns, name and weight")
+    unit = Attributes(file[name], label).text("unit") or ""
+    factor = conversion(unit, f"1 / {units}2" if (units or "").isalpha() else f"1 / ({units})2")
+    if factor is None or not units:
+        text = "the noise model is not in the data's units: weights are relative"
+        scan.notes.add(f"{text}, and cov.fits is unscaled", label)
+    return {
+        decode(detector): (weight * (factor or 1.0)) ** -0.5
+        for detector, weight in table.tolist()
+        if 0 < weight < math.inf
+    }
