@@ -37,7 +37,7 @@ def options_of(kind: type[ReadOptions]) -> Callable[[Callable[..., Any]], Callab
             "--config", metavar="FILE", help="A TOML file of these options. Flags win over it."
         )(with_config)
         shared = {field.name for field in dataclasses.fields(ReadOptions)}
-        for field in reversed(sorted(dataclasses.fields(kind), key=lambda f: f.name in shared)):
+        for field in sorted(dataclasses.fields(kind), key=lambda f: f.name in shared)[::-1]:
             decorated = _flag_for(field)(decorated)
         return decorated
 

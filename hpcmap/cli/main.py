@@ -8,7 +8,9 @@ from typing import NoReturn
 import click
 
 from hpcmap import __version__
+from hpcmap.cli.launch import launched_rank
 from hpcmap.errors import InputError, Stopped
+from hpcmap.run.threads import limit_thread_pools
 
 # Each is a module of this package with a click command called `command`.
 COMMANDS = {
@@ -44,6 +46,7 @@ def cli() -> None:
 
 
 def main() -> NoReturn:
+    limit_thread_pools()
     try:
         sys.exit(cli.main(prog_name="hpcmap", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
@@ -70,8 +73,6 @@ def _explain(error: Exception) -> tuple[int, str]:
 
 def _leave(status: int, message: str, *, alone: bool) -> NoReturn:
     """Print one message for the whole job. A rank that fails alone takes the others with it."""
-    from hpcmap.cli.launch import launched_rank
-
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
         if alone or mpi.COMM_WORLD.rank == 0:

@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import sys
 import traceback
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -154,6 +155,19 @@ def on_every_rank(error: Exception) -> Exception:
 
 def is_on_every_rank(error: BaseException) -> bool:
     return getattr(error, "on_every_rank", False)
+
+
+@contextlib.contextmanager
+def abort_if_alone(team: Team) -> Iterator[None]:
+    """End the whole job if one rank fails where the others would wait for it for ever."""
+    try:
+        yield
+    except Exception as error:
+        if team.size > 1 and not is_on_every_rank(error):
+            traceback.print_exc()
+            sys.stderr.flush()
+            team.comm.Abort(1)
+        raise
 
 
 def _pieces(array: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:

@@ -1,0 +1,132 @@
+"""The sums of one leakage fit, as they build up on one rank."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmap.accumulate.buckets import append, new_buckets
+from hpcmap.accumulate.fold import Workspace, fold
+from hpcmap.accumulate.layout import Layout
+from hpcmap.accumulate.pointing import RECORD
+from hpcmap.accumulate.table import merge_sums, new_table, table_bytes
+from hpcmap.accumulate.tiles import Tiling
+
+BATCH = 4096  # rows handled in one go: they stay in the cache from one kernel to the next
+FEWEST_WAITING = 1 << 18
+_ROWS_BETWEEN_CHECKS = 1 << 15
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """What an accumulator may hold."""
+
+    waiting_bytes: int  # records are summed when they fill this
+    waiting_depth: float  # or when there are this many for each pixel of the tiles hit
+    max_pixels: int
+
+
+class Accumulator:
+    """Takes records and gives back rows of sums. `check_memory` raises when over the cap."""
+
+    def __init__(
+        self, tiling: Tiling, layout: Layout, allowance: Allowance, check_memory: Callable[[], None]
+    ) -> None:
+        self.tiling, self.layout = tiling, layout
+        self._allowance, self._check_memory = allowance, check_memory
+        self.buckets = new_buckets(tiling, allowance.waiting_bytes)
+        spare = _ROWS_BETWEEN_CHECKS + tiling.tile_pixels
+        self.table = new_table(tiling, layout.stride, allowance.max_pixels + spare)
+        self.work: Workspace  # set by the caller for each fit
+        self._most_waiting = self._most_summed = 0
+
+    @property
+    def nbytes(self) -> int:
+        """Memory that has been written to, and so is resident even after a clear."""
+        self._most_waiting = max(self._most_waiting, self.buckets.nbytes)
+        self._most_summed = max(self._most_summed, self.table.nbytes)
+        return self._most_waiting + self._most_summed
+
+    @property
+    def n_tiles(self) -> int:
+        """A lower bound on the tiles hit, which is exact until records are first summed."""
+        return max(self.buckets.n_tiles, int(np.count_nonzero(self.table.index_of_tile)))
+
+    def bytes_once_summed(self) -> int:
+        """An upper bound on the memory in use after `sum_waiting`."""
+        n_tiles = min(self.buckets.n_tiles + self.n_tiles, self.tiling.tiles_per_rank)
+        n_pixels = min(self.table.n_rows + self.buckets.n_records, n_tiles << self.tiling.shift)
+        return self.buckets.nbytes + table_bytes(self.tiling, self.layout.stride, n_pixels, n_tiles)
+
+    def add_records(self, records: np.ndarray) -> None:
+        """Take `records[sample, field]`."""
+        self._add(records.reshape(-1), RECORD, 1, len(records))
+
+    def add_fields(self, records: np.ndarray, count: int) -> None:
+        """Take `records[field, :count]`."""
+        self._add(records.reshape(-1), 1, records.shape[1], count)
+
+    def _add(self, source: np.ndarray, sample_step: int, field_step: int, count: int) -> None:
+        done = 0
+        while (done := append(self.buckets, source, sample_step, field_step, done, count)) < count:
+            self.sum_waiting()
+        enough = self._allowance.waiting_depth * (self.buckets.n_tiles << self.tiling.shift)
+        if self.buckets.n_records > max(enough, FEWEST_WAITING):
+            self.sum_waiting()
+        self._check_memory()
+
+    def add_sums(self, pixels: np.ndarray, rows: np.ndarray) -> None:
+        """Take rows that were summed elsewhere; they are changed."""
+        for start in range(0, len(pixels), _ROWS_BETWEEN_CHECKS):
+            part = slice(start, start + _ROWS_BETWEEN_CHECKS)
+            merge_sums(self.table, self.layout, pixels[part], rows[part].reshape(-1))
+            self._check_rows()
+
+    def sum_waiting(self) -> None:
+        tiles = self.buckets.sorted_tiles()
+        while len(tiles):
+            # A limited number of tiles too, since each takes an index however few rows it has.
+            limit = self.table.n_rows + _ROWS_BETWEEN_CHECKS
+            done = fold(
+                self.buckets, tiles[:BATCH], self.table, limit, True, self.layout, self.work
+            )
+            tiles = tiles[done:]
+            self._check_rows()
+        self.buckets.clear()
+
+    def _check_rows(self) -> None:
+        self._check_memory()
+        if self.table.n_rows > self._allowance.max_pixels:
+            raise MemoryError("more pixels were hit than there is room for")
+
+    def drain(self, *, last: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield (pixels, flat rows) in batches, each pixel once, and end up empty.
+
+        If this is the `last` fit, memory is given back early to make room for the maps.
+        """
+        table, stride = self.table, self.layout.stride
+        if table:
+            self.sum_waiting()
+            if last:
+                self.buckets, self._most_waiting = new_buckets(self.tiling, 0), 0
+            for start in range(0, table.n_rows, BATCH):
+                yield table.pixels[start : start + BATCH], table.values[(start + 1) * stride :]
+        else:
+            tiles = self.buckets.sorted_tiles()
+            while len(tiles):
+                tiles = tiles[
+                    fold(self.buckets, tiles, table, BATCH, False, self.layout, self.work) :
+                ]
+                yield table.pixels, table.values[stride:]
+                table.clear()
+        self.clear()
+
+    def clear(self) -> None:
+        self.buckets.clear()
+        self.table.clear()
+
+    def release(self) -> None:
+        """Give all memory back; nothing more can be added."""
+        self.buckets = new_buckets(self.tiling, 0)
+        self.table = new_table(self.tiling, self.layout.stride, 0)
+        self._most_waiting = self._most_summed = 0

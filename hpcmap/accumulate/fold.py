@@ -1,0 +1,180 @@
+"""Adding waiting records to their pixels' sums, one tile at a time while it is in the cache."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcmap.accumulate import layout as factor
+from hpcmap.accumulate.arcs import HALF, MID, NARROWEST, extend_arc, settle_moments, start_arc
+from hpcmap.accumulate.buckets import PAGE, Buckets
+from hpcmap.accumulate.layout import ABSENT, HARMONICS, Layout
+from hpcmap.accumulate.pointing import CHI, HALF_DIFFERENCE, HALF_SUM, MODEL_STEP, PSI, RECORD, TAG
+from hpcmap.accumulate.table import ROWS, PixelTable, tile_index, zero_row
+from hpcmap.accumulate.tiles import aligned_empty
+from hpcmap.kernels.jit import inline, kernel
+from hpcmap.kernels.lanes import WIDTH, Lanes, floor, fma, spread, where
+from hpcmap.kernels.memory import BLOCK, add_to_rows, get, load, prefetch, put, take
+from hpcmap.kernels.trig import sincos
+from hpcmap.read.observation import PairModel
+
+_STAGE = 2048  # samples summed in one go
+_FIELD = _STAGE + 5 * BLOCK  # not a power of two, or the fields would share cache sets
+_ARC_MID, _ARC_HALF = RECORD, RECORD + 1
+_MODEL_VALUES = 5
+
+
+class Workspace(NamedTuple):
+    models: np.ndarray  # of each PairModel: weight, then both responses as (real, imaginary)
+    staged: np.ndarray  # records by field, then their pixels' arcs
+    starts: np.ndarray  # flat index of each staged record's row
+    factors: np.ndarray
+    products: np.ndarray
+
+
+def new_workspace(layout: Layout, models: Sequence[PairModel]) -> Workspace:
+    values = [(m.weight, *(p for z in m.response for p in (z.real, z.imag))) for m in models]
+    n_factors = HARMONICS + 2 * layout.n_harmonics + layout.n_powers
+    work = Workspace(
+        np.array(values, float).reshape(-1),
+        aligned_empty((RECORD + 2) * _FIELD),
+        np.zeros(_FIELD, np.int64),
+        aligned_empty(n_factors * WIDTH),
+        aligned_empty(len(layout.factors) * WIDTH),
+    )
+    work.staged[:] = work.factors[:] = 0
+    work.factors[factor.ONE * WIDTH : (factor.ONE + 1) * WIDTH] = 1
+    return work
+
+
+@inline
+def _model_value(models: np.ndarray, tags: Lanes, which: int) -> Lanes:
+    if len(models) == _MODEL_VALUES:
+        return spread(models[which])
+    return take(models, floor(tags * (1 / MODEL_STEP)) * _MODEL_VALUES + which)
+
+
+@inline
+def _fill_factors(layout: Layout, work: Workspace, i: int) -> None:
+    staged, factors, models = work.staged, work.factors, work.models
+    tags, psi = load(staged, TAG * _FIELD + i), load(staged, PSI * _FIELD + i)
+    sin_chi, cos_chi = sincos(2.0 * load(staged, CHI * _FIELD + i))
+    weight = _model_value(models, tags, 0)
+    real, imaginary = _model_value(models, tags, 1), _model_value(models, tags, 2)
+    c, s = real * cos_chi - imaginary * sin_chi, real * sin_chi + imaginary * cos_chi
+    put(factors, factor.W, weight)
+    put(factors, factor.C, c)
+    put(factors, factor.S, s)
+    put(factors, factor.WC, weight * c)
+    put(factors, factor.WS, weight * s)
+    put(factors, factor.WD, weight * load(staged, HALF_DIFFERENCE * _FIELD + i))
+    put(factors, factor.SUM, load(staged, HALF_SUM * _FIELD + i))
+    if layout.sum_response != ABSENT:
+        real, imaginary = _model_value(models, tags, 3), _model_value(models, tags, 4)
+        put(factors, factor.SUM_C, real * cos_chi - imaginary * sin_chi)
+        put(factors, factor.SUM_S, real * sin_chi + imaginary * cos_chi)
+    if layout.n_harmonics:
+        sin_psi, cos_psi = sincos(psi)
+        sine, cosine = sin_psi, cos_psi
+        for m in range(layout.n_harmonics):
+            put(factors, HARMONICS + 2 * m, cosine)
+            put(factors, HARMONICS + 2 * m + 1, sine)
+            sine, cosine = (
+                fma(sine, cos_psi, cosine * sin_psi),
+                fma(cosine, cos_psi, -sine * sin_psi),
+            )
+    if layout.n_powers:
+        offset = psi - load(staged, _ARC_MID * _FIELD + i)
+        offset -= 2 * math.pi * floor(fma(offset, 0.5 / math.pi, 0.5))
+        half = load(staged, _ARC_HALF * _FIELD + i)
+        x = offset / where(half > NARROWEST, half, NARROWEST)
+        power = x
+        for k in range(layout.n_powers):
+            put(factors, HARMONICS + 2 * layout.n_harmonics + k, power)
+            power *= x
+
+
+@inline
+def _sum_staged(values: np.ndarray, layout: Layout, work: Workspace, n: int) -> None:
+    staged, starts, factors, products = work.staged, work.starts, work.factors, work.products
+    pairs, moments = layout.factors, layout.moments
+    if layout.arc != ABSENT:
+        for i in range(n):
+            extend_arc(values, starts[i] + layout.arc, staged[PSI * _FIELD + i], 0.0)
+        for i in range(n):
+            arc = starts[i] + layout.arc
+            settle_moments(values, starts[i], arc, moments)
+            staged[_ARC_MID * _FIELD + i] = values[arc + MID]
+            staged[_ARC_HALF * _FIELD + i] = values[arc + HALF]
+    for i in range(n, n + WIDTH):
+        starts[i] = 0  # spare lanes repeat stale records, into the scratch row
+    for i in range(0, n, WIDTH):
+        _fill_factors(layout, work, i)
+        for first in range(0, len(pairs), BLOCK):
+            for offset in range(BLOCK):
+                k = np.uint64(first + offset)
+                put(products, first + offset, get(factors, pairs[k, 0]) * get(factors, pairs[k, 1]))
+            add_to_rows(values, starts, i, first, products)
+
+
+@kernel
+def fold(
+    buckets: Buckets,
+    tiles: np.ndarray,
+    table: PixelTable,
+    max_rows: int,
+    indexed: bool,
+    layout: Layout,
+    work: Workspace,
+) -> int:
+    """Sum the records of `tiles`, while the table is sure to stay within `max_rows`.
+
+    Returns how many tiles were done. Unless `indexed`, the rows cannot be found by pixel
+    afterwards, which saves time when they are about to be solved.
+    """
+    records, values, stride = buckets.records, table.values, table.stride
+    row_of_pixel, pixel_of_row = table.row_of_pixel, table.pixel_of_row
+    staged, starts = work.staged, work.starts
+    in_tile = (1 << table.tiling.shift) - 1
+    n_rows, n_staged, done = table.used[ROWS], 0, 0
+    while done < len(tiles) and n_rows + in_tile <= max_rows:
+        tile = tiles[done]
+        done += 1
+        index = tile_index(table, tile) if indexed else 0
+        first_new_row, page, end = n_rows, np.int64(buckets.first_page[tile]), buckets.end[tile]
+        while page:
+            following = np.int64(buckets.next_page[page])
+            ahead = following or np.int64(buckets.first_page[tiles[min(done, len(tiles) - 1)]])
+            prefetch(buckets.next_page, ahead)
+            for line in range(0, PAGE * RECORD, BLOCK):
+                prefetch(records, ahead * PAGE * RECORD + line)
+            for place in range(page * PAGE, (page + 1) * PAGE if following else end):
+                pixel = np.int64(records[np.uint64(place * RECORD + TAG)]) & (MODEL_STEP - 1)
+                slot = np.uint64(index + (pixel & in_tile))
+                row = np.int64(row_of_pixel[slot])
+                if row == 0:
+                    row = n_rows
+                    n_rows += 1
+                    row_of_pixel[slot], pixel_of_row[np.uint64(row)] = row, pixel
+                    zero_row(values, row, stride)
+                    if layout.arc != ABSENT:
+                        start_arc(values, row * stride + layout.arc, records[place * RECORD + PSI])
+                elif indexed:
+                    for line in range(0, stride, BLOCK):
+                        prefetch(values, row * stride + line)
+                starts[np.uint64(n_staged)] = row * stride
+                for field in range(RECORD):
+                    value = records[np.uint64(place * RECORD + field)]
+                    staged[np.uint64(field * _FIELD + n_staged)] = value
+                n_staged += 1
+            page = following
+            last = page == 0 and (done == len(tiles) or n_rows + in_tile > max_rows)
+            if last or n_staged > (_STAGE - PAGE if page else _STAGE // 8):
+                _sum_staged(values, layout, work, n_staged)
+                n_staged = 0
+        if not indexed:
+            for row in range(first_new_row, n_rows):
+                row_of_pixel[pixel_of_row[row] & in_tile] = 0
+    table.used[ROWS] = n_rows
+    return done

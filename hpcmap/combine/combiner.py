@@ -1,0 +1,141 @@
+"""Getting each round of records into their owners' sums, by either strategy."""
+
+import time
+from collections import Counter
+
+import numpy as np
+
+from hpcmap.accumulate.accumulator import Accumulator
+from hpcmap.accumulate.pointing import Locator
+from hpcmap.accumulate.table import table_bytes
+from hpcmap.combine.allreduce import reduce_sums
+from hpcmap.combine.scatter import Scatter
+from hpcmap.combine.team import Team
+from hpcmap.run.stopwatch import Stopwatch
+
+_PROBE_VALUES = 1 << 15
+# Around the Allreduce itself a row is written to fresh memory, picked out and merged.
+_COPIES_PER_REDUCTION = 3
+
+
+class Combiner:
+    """All methods are collective.
+
+    Both strategies feed the same sums, so `auto` is free to change its mind. It starts each
+    fit by scattering, and times that. It goes over to allreduce once scattering has cost more
+    than reducing the tiles seen so far would, and goes back if the tiles then multiply.
+    """
+
+    def __init__(
+        self,
+        team: Team,
+        strategy: str,
+        owned: Accumulator,
+        local: Accumulator | None,
+        local_bytes: int,
+        round_length: int,
+        stopwatch: Stopwatch,
+    ) -> None:
+        self._team, self._strategy, self._stopwatch = team, strategy, stopwatch
+        self._owned, self._local, self._local_bytes = owned, local, local_bytes
+        self._scatter = Scatter(team, owned.tiling, round_length) if team.size > 1 else None
+        self._reduce_s_per_byte = 0.0
+        self.rounds: Counter[str] = Counter()
+        self._start_fit()
+
+    def _start_fit(self) -> None:
+        self._reducing = self._strategy == "allreduce" and self._local is not None
+        self._undecided = self._strategy == "auto" and self._local is not None
+        self._scattered = self._kept = 0
+        self._scatter_s = 0.0
+
+    def add(self, locator: Locator, n_samples: int, n_left: int) -> None:
+        """Take a round, of `n_samples` over all ranks, with `n_left` of the fit still to come."""
+        team = self._team
+        self.rounds["allreduce" if self._reducing else "scatter"] += 1
+        if self._scatter is None:
+            with self._stopwatch("accumulate"):
+                self._owned.add_fields(locator.records, locator.count)
+            return
+        if self._reducing:
+            assert self._local is not None
+            with self._stopwatch("combine"), team.together(), self._stopwatch("accumulate"):
+                self._local.add_fields(locator.records, locator.count)
+            self._kept += n_samples
+            full = np.array([self._local.bytes_once_summed() > self._local_bytes], np.int64)
+            if team.max(full)[0]:
+                self.flush()
+                self._reducing = self._strategy == "allreduce"
+                self._undecided = False
+        else:
+            self._send(self._scatter, locator)
+            self._scattered += n_samples
+        if self._undecided and n_left and self._scattered:
+            with self._stopwatch("combine"):
+                self._decide(n_left)
+
+    def _send(self, scatter: Scatter, locator: Locator) -> None:
+        with self._stopwatch("combine"):
+            started = time.perf_counter()
+            for records in scatter.send(locator.records, locator.count):
+                # The wait for the busiest owner is a cost of scattering; one's own sums are not.
+                with self._team.together(), self._stopwatch("accumulate"):
+                    self._scatter_s += time.perf_counter() - started
+                    self._owned.add_records(records)
+                    started = time.perf_counter()
+            if self._scattered:  # the first round also loads the kernels
+                self._scatter_s += time.perf_counter() - started
+            else:
+                self._scatter_s = 0.0
+
+    def _decide(self, n_left: int) -> None:
+        assert self._local is not None
+        team, tiling = self._team, self._owned.tiling
+        measured = np.array([self._scatter_s, self._owned.n_tiles, self._local.n_tiles], float)
+        scatter_s, owned_tiles, local_tiles = team.sum(measured)
+        spent_s = scatter_s / team.size
+        if not spent_s:
+            return
+        n_tiles = max(owned_tiles, local_tiles / team.size)
+        size = table_bytes(tiling, self._owned.layout.stride, n_tiles * tiling.tile_pixels, n_tiles)
+        if not self._reducing and size > self._local_bytes / 2:
+            self._undecided = False
+            return
+        reduce_s = size * self._measure_reduction()
+        avoidable_s = spent_s / self._scattered * (self._kept + n_left)
+        if not self._reducing:
+            self._reducing = reduce_s < min(spent_s, avoidable_s / 2)
+        elif reduce_s > avoidable_s:
+            self.flush()
+            self._reducing = self._undecided = False
+
+    def _measure_reduction(self) -> float:
+        """Seconds per byte, the same on all ranks."""
+        if not self._reduce_s_per_byte:
+            probe, times = np.zeros(_PROBE_VALUES), []
+            for _ in range(3):
+                started = time.perf_counter()
+                self._team.sum(probe)
+                times.append(time.perf_counter() - started)
+            slowest = self._team.max(np.array([min(times)]))[0]
+            self._reduce_s_per_byte = _COPIES_PER_REDUCTION * slowest / probe.nbytes
+        return self._reduce_s_per_byte
+
+    def flush(self) -> None:
+        """Bring everything taken so far to its owner."""
+        if not self._kept:
+            return
+        assert self._local is not None
+        team, owned = self._team, self._owned
+        with self._stopwatch("combine"):
+            with team.together(), self._stopwatch("accumulate"):
+                self._local.sum_waiting()
+            for pixels, rows in reduce_sums(team, owned.tiling, owned.layout, self._local.table):
+                with team.together():
+                    owned.add_sums(pixels, rows)
+        self._local.clear()
+        self._kept = 0
+
+    def finish_fit(self) -> None:
+        self.flush()
+        self._start_fit()

@@ -1,0 +1,86 @@
+"""The scatter strategy: each contribution goes to its pixel's owner and nowhere else."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcmap.accumulate.pointing import MODEL_STEP, RECORD, TAG
+from hpcmap.accumulate.tiles import Tiling, owner
+from hpcmap.combine.team import Team
+from hpcmap.kernels.jit import kernel
+
+# A rank takes in at most this many times what it sends, in one piece.
+MOST_RECEIVED = 2
+
+
+@kernel
+def find_owners(tiling: Tiling, tags: np.ndarray, owners: np.ndarray) -> None:
+    """The owner of each pixel or record; `tiling.ranks` for a record that is not usable."""
+    for i in range(len(tags)):
+        rank = owner(tiling, np.int64(tags[i]) & (MODEL_STEP - 1))
+        owners[i] = rank if tags[i] >= 0 else tiling.ranks
+
+
+@kernel
+def _sort_records(
+    fields: np.ndarray, owners: np.ndarray, counts: np.ndarray, out: np.ndarray
+) -> None:
+    counts[:] = 0
+    for rank in owners:
+        counts[np.uint32(rank)] += 1
+    ends = np.zeros(len(counts), np.uint64)
+    for rank in range(1, len(counts)):
+        ends[rank] = ends[rank - 1] + np.uint64(counts[rank - 1])
+    for i in range(len(owners)):
+        place = ends[np.uint32(owners[i])]
+        ends[np.uint32(owners[i])] = place + np.uint64(1)
+        for field in range(RECORD):
+            out[place, field] = fields[field, i]
+
+
+class Scatter:
+    """Sends records themselves: where a rank has few samples a pixel, they are the smaller."""
+
+    def __init__(self, team: Team, tiling: Tiling, capacity: int) -> None:
+        self._team, self._tiling = team, tiling
+        self._owners = np.empty(capacity, np.int32)
+        self._outgoing = np.empty((capacity, RECORD))
+        self._incoming = np.empty((MOST_RECEIVED * capacity + team.size, RECORD))
+
+    def send(self, fields: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        """Send `fields[field, :count]`, and yield this rank's `records[sample, field]`."""
+        counts = np.empty(self._team.size + 1, np.int64)
+        find_owners(self._tiling, fields[TAG, :count], self._owners)
+        _sort_records(fields, self._owners[:count], counts, self._outgoing)
+        return _in_pieces(self._team, self._outgoing, counts[:-1], self._incoming)
+
+
+def send_to_owners(
+    team: Team, tiling: Tiling, rows: np.ndarray, limit: int
+) -> Iterator[np.ndarray]:
+    """Send rows whose first column is a pixel or a tag, and yield about `limit` at a time."""
+    owners = np.empty(len(rows), np.int32)
+    find_owners(tiling, np.ascontiguousarray(rows[:, 0]), owners)
+    counts = np.bincount(owners, minlength=team.size + 1)[:-1]
+    incoming = np.empty((limit + team.size, rows.shape[1]))
+    return _in_pieces(team, rows[np.argsort(owners, kind="stable")], counts, incoming)
+
+
+def _in_pieces(
+    team: Team, rows: np.ndarray, counts: np.ndarray, incoming: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Exchange in several pieces if many ranks are looking at one owner's part of the sky."""
+    busiest = int(team.sum(counts.copy()).max())
+    n_pieces = -(-busiest // (len(incoming) - team.size))
+    if n_pieces == 1:
+        yield team.exchange(rows, counts, incoming)
+        return
+    starts = np.cumsum(counts) - counts
+    for piece in range(n_pieces):
+        first, last = (starts + counts * k // n_pieces for k in (piece, piece + 1))
+        yield team.exchange(rows[join_ranges(first, last - first)], last - first, incoming)
+
+
+def join_ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The whole numbers of several ranges, end to end."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

@@ -1,0 +1,198 @@
+"""Saving a run's state, and loading it on any number of ranks.
+
+Format version 1, in DIR/.work. `checkpoint.json` is replaced in one step once everything that
+it names is on the disk, so a kill at any moment leaves the old checkpoint or the new. Each rank
+writes `checkpoint-<generation>/<rank>.bin`: three sections of little-endian float64 rows, which
+are the records still waiting, the sums of the fit under way, and the totals of the fits done.
+A row begins with its pixel (for a record, its tag), so any rank can send it to its new owner.
+"""
+
+import json
+import shutil
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcmap.accumulate.accumulator import Accumulator
+from hpcmap.accumulate.pointing import RECORD
+from hpcmap.accumulate.table import PixelTable
+from hpcmap.combine.scatter import send_to_owners
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+from hpcmap.run.identity import refuse_if_changed
+from hpcmap.run.state import State
+from hpcmap.solve.solver import Solver
+from hpcmap.write.folder import OutputFolder, sync, write_json
+
+FORMAT, VERSION = "hpcmap-checkpoint", 1
+_BLOCK_BYTES = 2 << 20
+_STORED = np.dtype("<f8")
+
+
+class Checkpoints:
+    """All methods are collective."""
+
+    def __init__(self, folder: OutputFolder, team: Team, identity: dict[str, Any]) -> None:
+        self._folder, self._team, self._identity = folder, team, identity
+        self._manifest: dict[str, Any] = {"generation": 0, "staged": {}}
+
+    def save(self, state: State, sums: Accumulator, solver: Solver) -> None:
+        team, generation = self._team, self._manifest["generation"] + 1
+        known = self._manifest["staged"]
+        with team.together():
+            self._part(generation, 0).parent.mkdir(exist_ok=True)
+            path, crc = self._part(generation, team.rank), 0
+            records = sums.buckets.all_records()
+            with path.open("wb") as file:
+                for block in chain([records], _blocks(sums.table), _blocks(solver.totals)):
+                    raw = block.astype(_STORED, copy=False).reshape(-1).view(np.uint8).data
+                    file.write(raw)
+                    crc = zlib.crc32(raw, crc)
+            sync(path)
+            rows = [len(records), sums.table.n_rows, solver.totals.n_rows if solver.totals else 0]
+            new = [name for name in state.files if name not in known][team.rank :: team.size]
+            staged = {name: _checksum(self._folder.staged(name)) for name in new}
+            for name in new:
+                sync(self._folder.staged(name))
+        everyone = team.allgather(({"rows": rows, "crc32": crc}, staged))
+        self._manifest = {
+            "generation": generation,
+            "identity": self._identity,
+            "state": asdict(state),
+            "widths": _widths(sums, solver),
+            "parts": [part for part, _ in everyone],
+            "staged": known | {name: crc for _, part in everyone for name, crc in part.items()},
+        }
+        with team.together():
+            if team.is_root:
+                envelope = {"format": FORMAT, "version": VERSION, "crc32": _digest(self._manifest)}
+                write_json(self._folder.checkpoint, {**envelope, "content": self._manifest})
+                for old in self._folder.work.glob("checkpoint-*"):
+                    if old != self._part(generation, 0).parent:
+                        shutil.rmtree(old, ignore_errors=True)
+
+    def read_state(self) -> State:
+        """Open the checkpoint, and check that it is whole and belongs to this run."""
+        team = self._team
+        with team.together():
+            manifest = self._read_manifest() if team.is_root else {}
+        self._manifest = manifest = team.bcast(manifest)
+        with team.together():
+            refuse_if_changed(
+                manifest["identity"], self._identity, f"the checkpoint in {self._folder.path}"
+            )
+            files = [(self._folder.staged(name), crc) for name, crc in manifest["staged"].items()]
+            files += [
+                (self._part(manifest["generation"], rank), part["crc32"])
+                for rank, part in enumerate(manifest["parts"])
+            ]
+            for path, crc in files[team.rank :: team.size]:
+                if not path.is_file() or _checksum(path) != crc:
+                    raise self._damaged(path)
+        return State(**manifest["state"])
+
+    def restore(self, sums: Accumulator, solver: Solver) -> None:
+        """Give every stored row to its owner. `sums.work` must be that of the fit under way."""
+
+        def split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return rows[:, 0].astype(np.int32), np.ascontiguousarray(rows[:, 1:])
+
+        takers: list[Callable[[np.ndarray], None]] = [
+            sums.add_records,
+            lambda rows: sums.add_sums(*split(rows)),
+            lambda rows: solver.restore_totals(*split(rows)),
+        ]
+        team, widths = self._team, self._manifest["widths"]
+        for section, take in enumerate(takers):
+            limit = max(1, _BLOCK_BYTES // (8 * widths[section]))
+            blocks = self._own_blocks(section, limit)
+            while True:
+                with team.together():
+                    block = next(blocks, np.empty((0, widths[section])))
+                if not team.max(np.array([len(block)]))[0]:
+                    break
+                for rows in send_to_owners(team, sums.tiling, block, 2 * limit):
+                    with team.together():
+                        take(rows)
+
+    def _own_blocks(self, section: int, limit: int) -> Iterator[np.ndarray]:
+        """This rank's equal share of a section's rows, whichever files they are in."""
+        parts, widths = self._manifest["parts"], self._manifest["widths"]
+        width, total = widths[section], sum(part["rows"][section] for part in parts)
+        first, last = (total * r // self._team.size for r in (self._team.rank, self._team.rank + 1))
+        for rank, part in enumerate(parts):
+            n_rows = part["rows"][section]
+            before = sum(n * w for n, w in zip(part["rows"][:section], widths, strict=False))
+            for start in range(max(first, 0), min(last, n_rows), limit):
+                values = np.fromfile(
+                    self._part(self._manifest["generation"], rank),
+                    _STORED,
+                    count=(min(start + limit, last, n_rows) - start) * width,
+                    offset=8 * (before + start * width),
+                )
+                yield values.astype(float, copy=False).reshape(-1, width)
+            first, last = first - n_rows, last - n_rows
+
+    def _part(self, generation: int, rank: int) -> Path:
+        return self._folder.work / f"checkpoint-{generation}" / f"{rank}.bin"
+
+    def _read_manifest(self) -> dict[str, Any]:
+        path = self._folder.checkpoint
+        try:
+            stored = json.loads(path.read_bytes())
+            if stored["format"] == FORMAT and stored["version"] > VERSION:
+                raise InputError(
+                    f"{path} is a checkpoint of format version {stored['version']}, and this "
+                    f"hpcmap reads up to version {VERSION}; upgrade it"
+                )
+            if (stored["format"], stored["version"], stored["crc32"]) == (
+                FORMAT,
+                VERSION,
+                _digest(stored["content"]),
+            ):
+                return stored["content"]
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            pass
+        raise self._damaged(path)
+
+    def _damaged(self, path: Path) -> InputError:
+        return InputError(
+            f"the checkpoint is damaged: {path} is missing or is not what was written. "
+            "To start again, give --overwrite in place of --resume"
+        )
+
+
+def _widths(sums: Accumulator, solver: Solver) -> list[int]:
+    return [
+        RECORD,
+        1 + sums.table.stride,
+        1 + (0 if solver.totals is None else solver.totals.stride),
+    ]
+
+
+def _blocks(table: PixelTable | None) -> Iterator[np.ndarray]:
+    if table:
+        step = _BLOCK_BYTES // (8 * table.stride)
+        for start in range(0, table.n_rows, step):
+            yield np.column_stack(
+                [table.pixels[start : start + step], table.rows[start : start + step]]
+            )
+
+
+def _checksum(path: Path) -> int:
+    crc = 0
+    with path.open("rb") as file:
+        while block := file.read(_BLOCK_BYTES):
+            crc = zlib.crc32(block, crc)
+    return crc
+
+
+def _digest(content: Any) -> int:
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())

@@ -1,0 +1,51 @@
+"""What makes two runs the same run, so that one may go on where the other stopped."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from typing import Any
+
+from hpcmap.errors import InputError
+from hpcmap.options import MapOptions, flag_name
+from hpcmap.run.recipe import Recipe
+
+# These change how the work is done, and not its result.
+_FREE_TO_CHANGE = ("out", "reduce", "memory", "checkpoint_every", "resume", "overwrite")
+
+
+def plain_options(options: MapOptions) -> dict[str, Any]:
+    """The options as JSON holds them."""
+    return json.loads(json.dumps(asdict(options), default=str))
+
+
+def identify_run(recipe: Recipe) -> dict[str, Any]:
+    digest = hashlib.sha256()
+    for observation in recipe.catalog.observations:
+        digest.update(observation.fingerprint().encode(errors="surrogatepass") + b"\0")
+    options = plain_options(recipe.options)
+    return {
+        "options": {name: value for name, value in options.items() if name not in _FREE_TO_CHANGE},
+        "inputs": digest.hexdigest(),
+    }
+
+
+def identity_of(summary: dict[str, Any]) -> dict[str, Any]:
+    return {"options": summary.get("options", {}), "inputs": summary.get("inputs_sha256")}
+
+
+def difference(stored: dict[str, Any], present: dict[str, Any]) -> str | None:
+    # An option that did not exist when the run was stored was then at its default.
+    before = plain_options(MapOptions()) | stored["options"]
+    for name, value in present["options"].items():
+        if before[name] != value:
+            return f"other options: {flag_name(name)} was {before[name]!r} and is now {value!r}"
+    if stored["inputs"] != present["inputs"]:
+        return "other input: a file has been changed, added or removed since"
+    return None
+
+
+def refuse_if_changed(stored: dict[str, Any], present: dict[str, Any], what: str) -> None:
+    if change := difference(stored, present):
+        raise InputError(
+            f"{what} was made with {change}. To start again, give --overwrite in place of --resume"
+        )

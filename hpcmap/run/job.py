@@ -1,0 +1,196 @@
+"""A whole run, from claiming the output folder to its summary."""
+
+import contextlib
+import time
+from typing import Any
+
+import numpy as np
+
+from hpcmap.combine.team import Team, is_on_every_rank, on_every_rank
+from hpcmap.errors import InputError
+from hpcmap.options import MapOptions, format_size
+from hpcmap.run.budget import make_budget, what_would_do
+from hpcmap.run.checkpoint import Checkpoints
+from hpcmap.run.identity import (
+    difference,
+    identify_run,
+    identity_of,
+    plain_options,
+    refuse_if_changed,
+)
+from hpcmap.run.mapper import Run, map_selection
+from hpcmap.run.progress import Progress
+from hpcmap.run.recipe import Recipe, make_recipe
+from hpcmap.run.resources import peak_memory
+from hpcmap.run.state import State
+from hpcmap.run.stopwatch import Stopwatch
+from hpcmap.run.summary import summarise
+from hpcmap.run.survey import widest_coverage
+from hpcmap.write.fits import file_bytes
+from hpcmap.write.folder import SUMMARY, OutputFolder
+from hpcmap.write.sink import FolderSink, MemorySink, within
+
+
+def run_job(
+    inputs: Any, options: MapOptions, team: Team, progress: Progress, process_bytes: int = 0
+) -> tuple[dict[str, Any], MemorySink | None]:
+    """Returns the summary, and the maps unless they went to `options.out`. Collective.
+
+    `process_bytes` of the memory cap are set aside for the interpreter and its libraries.
+    """
+    stopwatch = Stopwatch()
+    with team.together():
+        if not options.nside:
+            raise InputError("--nside is required")
+        if options.out is None and (options.checkpoint_every or options.resume):
+            raise InputError("checkpoints are kept in the output folder, so they need --out")
+    folder = None if options.out is None else OutputFolder(options.out, team)
+    with contextlib.ExitStack() as stack:
+        if folder:
+            stack.enter_context(folder.claim())
+            if not (options.overwrite or options.resume):
+                folder.refuse_if_taken()
+        recipe = make_recipe(inputs, options, team)
+        stack.callback(close_observations, recipe)
+        with team.together():
+            identity = identify_run(recipe) if team.is_root else {}
+        identity = team.bcast(identity)
+        if (
+            folder
+            and options.resume
+            and (summary := _already_done(folder, identity, options, team))
+        ):
+            progress.say(f"{folder.path} is complete; there is nothing left to do")
+            return summary, None
+
+        progress.say(
+            f"{sum(recipe.samples.values()):,} samples of {len(recipe.samples)} pair(s) "
+            f"in {len(recipe.catalog.observations)} observation(s), on {team.size} rank(s)"
+        )
+        for note in recipe.catalog.notes:
+            progress.say(f"note: {note}")
+        overhead = int(team.max(np.array([process_bytes + input_bytes(recipe, team)]))[0])
+        budget = make_budget(recipe, team, overhead, in_memory=folder is None)
+        sink = FolderSink(folder, team, plain_options(recipe.options)) if folder else MemorySink()
+        run = Run(recipe, team, budget, sink, State(), None, progress, stopwatch, time.monotonic())
+        if folder:
+            _open_work(run, folder, identity)
+        _map_all(run, overhead)
+        summary = _summarise_all(run, identity)
+        if folder:
+            folder.publish(summary, durable=options.checkpoint_every is not None)
+        return summary, sink if isinstance(sink, MemorySink) else None
+
+
+def input_bytes(recipe: Recipe, team: Team) -> int:
+    """Memory that the input itself takes on each rank, such as a simulation's sky."""
+    return sum(observation.resident_bytes(team) for observation in recipe.catalog.observations)
+
+
+def close_observations(recipe: Recipe) -> None:
+    for observation in recipe.catalog.observations:
+        observation.close()
+
+
+def output_sizes(recipe: Recipe, n_hit: float) -> list[int]:
+    """Bytes in each FITS file of the result, if `n_hit` pixels are hit."""
+    options = recipe.options
+    n_rows = n_hit if options.partial else 12 * options.nside**2
+    return [
+        file_bytes(product, options.dtype, n_rows, partial=options.partial)
+        for selection in recipe.selections
+        for name, product in recipe.products.items()
+        for _ in range(len(recipe.fits(selection)) if name == "leakage" else 1)
+    ]
+
+
+def _already_done(
+    folder: OutputFolder, identity: dict[str, Any], options: MapOptions, team: Team
+) -> dict[str, Any] | None:
+    """For --resume: finish a run that died at its very end, or find that it had finished."""
+    if ready := folder.ready():
+        with team.together():
+            refuse_if_changed(
+                identity_of(ready), identity, f"the unfinished result in {folder.path}"
+            )
+        folder.publish(ready)
+        return ready
+    finished, has_checkpoint = folder.finished(), folder.has_checkpoint()
+    if finished is None or (has_checkpoint and options.overwrite):
+        return None
+    change = difference(identity_of(finished), identity)
+    with team.together():
+        if change and not options.overwrite:
+            raise InputError(
+                f"{folder.path} holds a finished result, made with {change}; --overwrite replaces it"
+            )
+    return None if change else finished
+
+
+def _open_work(run: Run, folder: OutputFolder, identity: dict[str, Any]) -> None:
+    recipe = run.recipe
+    checkpoints = Checkpoints(folder, run.team, identity)
+    if recipe.options.resume and folder.has_checkpoint():
+        run.state = checkpoints.read_state()
+        run.progress.say("resuming from the checkpoint")
+    else:
+        folder.start_afresh()
+    if all(observation.home_rank is None for observation in recipe.catalog.observations):
+        run.checkpoints = checkpoints
+    folder.check_space(output_sizes(recipe, n_hit=0))
+
+
+def _map_all(run: Run, overhead: int) -> None:
+    recipe, team = run.recipe, run.team
+    try:
+        for selection in recipe.selections[len(run.state.finished) :]:
+            map_selection(run, selection)
+    except MemoryError as error:
+        if team.size > 1 and not is_on_every_rank(error):
+            raise
+        cap, in_memory = run.budget.cap, isinstance(run.sink, MemorySink)
+        advice = what_would_do(
+            recipe, widest_coverage(recipe), team.size, cap, overhead, in_memory=in_memory
+        )
+        message = f"out of memory at {format_size(cap)} a rank: {error}. {advice}, at the very most"
+        raise on_every_rank(InputError(message)) from None
+
+
+def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
+    recipe, team, state = run.recipe, run.team, run.state
+    run.stopwatch.switch("write")
+    seconds = team.sum(np.array(list(run.stopwatch.seconds.values()))) / team.size
+    peak, sent, collectives = team.max(
+        np.array([peak_memory(), team.bytes_sent, team.collectives])
+    ).tolist()
+    summaries = []
+    for selection, outcome in zip(recipe.selections, state.finished, strict=True):
+        prefix = within(selection.name, "-")[:-1]
+        used = sum(counts[0] for counts in outcome["counts"].values())
+        summary = summarise(recipe, selection, outcome) | {
+            "inputs_sha256": identity["inputs"],
+            "ranks": team.size,
+            "seconds": dict(zip(run.stopwatch.seconds, seconds.round(4).tolist(), strict=True))
+            | {"total": round(float(seconds.sum()), 4)},
+            "peak_memory_bytes": peak,
+            "memory_cap_bytes": run.budget.cap,
+            "parallel": {
+                "rounds": outcome["rounds"],
+                "bytes_sent": sent,
+                "collectives": collectives,
+                "pixel_imbalance": outcome["most_pixels"] * team.size / max(outcome["hit"], 1),
+                "sample_imbalance": outcome["most_samples"] * team.size / max(used, 1),
+            },
+            "splits": [] if selection.name else [other.name for other in recipe.selections[1:]],
+            "files": [name.removeprefix(prefix) for name in state.files if name.startswith(prefix)],
+        }
+        summaries.append(summary)
+        if selection.name:
+            run.sink.put_summary(selection.name, summary)
+            summaries[0]["files"].append(within(selection.name, SUMMARY))
+            if not outcome["solved"]:
+                reason = "too few angles" if used else "no samples"
+                summaries[0]["warnings"].append(
+                    f"split {selection.name} has {reason}, and solves no pixel"
+                )
+    return summaries[0]

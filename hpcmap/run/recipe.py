@@ -1,0 +1,114 @@
+"""What a run is to do, once the options have been set against the input."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcmap.accumulate.layout import Layout, make_layout
+from hpcmap.accumulate.pointing import NO_ROTATION
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+from hpcmap.inputs import open_inputs
+from hpcmap.options import MapOptions
+from hpcmap.read.catalog import Catalog, build_catalog
+from hpcmap.run.timeline import Selection, choose_selections
+from hpcmap.write.products import Product, describe_products, leakage_paths
+from hpcmap.write.sink import FRAME_LETTERS
+
+SHARED = "shared"  # the name of the one fit for all pairs
+_UNDER_PI = math.pi - 1e-9  # an arc of pi or more is recorded as pi
+
+
+@dataclass(frozen=True)
+class Recipe:
+    options: MapOptions  # with the spins and the frame filled in
+    catalog: Catalog
+    layout: Layout
+    products: dict[str, Product]
+    rotation: np.ndarray
+    selections: list[Selection]
+    samples: dict[str, int]  # of each pair
+    has_hwp: bool  # true if every pair has a plate, at least at times
+    noise_known: bool
+    leakage_files: dict[str, str]
+
+    def fits(self, selection: Selection) -> dict[str, tuple[str, ...]]:
+        """The pairs that share each set of leakage terms."""
+        if self.options.leakage == "shared" or not self.layout.n_terms:
+            return {SHARED: selection.pairs}
+        return {name: (name,) for name in selection.pairs}
+
+
+def make_recipe(inputs: Any, options: MapOptions, team: Team) -> Recipe:
+    """Scan the input, and refuse what the options cannot do with it. Collective."""
+    observations, notes = open_inputs(inputs, team, options)
+    with team.together():
+        catalog = build_catalog(observations, options, notes)
+        samples = dict.fromkeys(catalog.pair_names, 0)
+        with_hwp, models = set(), set()
+        for observation in catalog.observations:
+            for model in observation.pairs:
+                if model.name in samples:
+                    samples[model.name] += observation.n_samples
+                    models.add(model)
+                    if observation.has_hwp:
+                        with_hwp.add(model.name)
+        without_hwp = [name for name in samples if name not in with_hwp]
+        spins = _choose_spins(options, without_hwp)
+        rotation = _rotation(catalog.frame, options.frame)
+        at_home = any(o.home_rank is not None for o in catalog.observations)
+        if at_home and (options.checkpoint_every or options.resume):
+            raise InputError("checkpoints need input from files or a simulation, not arrays")
+    order = None if options.method == "fourier" else options.order
+    layout = make_layout(
+        spins,
+        order=order,
+        max_arc=min(options.max_arc, _UNDER_PI) if options.method == "auto" else _UNDER_PI,
+        polarised_sum=any(abs(model.response[1]) > 1e-14 for model in models),
+        coverage="coverage" in options.write,
+    )
+    products = describe_products(options.write, spins, order, catalog.units)
+    fit_names = [SHARED] if options.leakage == "shared" else catalog.pair_names
+    return Recipe(
+        replace(options, spins=spins, frame=options.frame or catalog.frame),
+        catalog,
+        layout,
+        products,
+        rotation,
+        choose_selections(catalog, options.split, options.split_length, team),
+        samples,
+        not without_hwp,
+        all(model.sigma is not None for model in models),
+        leakage_paths(fit_names) if "leakage" in products else {},
+    )
+
+
+def _choose_spins(options: MapOptions, without_hwp: list[str]) -> tuple[int, ...]:
+    if not without_hwp:
+        return (0, 1, 2) if options.spins is None else options.spins
+    lacking = f"pair {without_hwp[0]!r} has no half-wave plate (HWP)"
+    if options.method != "fourier":
+        raise InputError(
+            f"--method {options.method} needs a plate, but {lacking}: over a narrow arc, a "
+            "polynomial in psi would absorb Q and U themselves. Use --method fourier"
+        )
+    if options.spins and 2 in options.spins and options.leakage == "per-pair":
+        raise InputError(
+            f"spin 2 cannot be removed pair by pair, because {lacking}: its spin-2 leakage "
+            "turns with psi exactly as Q and U do. Use --spins 0,1, or --leakage shared if "
+            "pairs at different angles have the same leakage"
+        )
+    return (0, 1) if options.spins is None else options.spins
+
+
+def _rotation(source: str | None, target: str | None) -> np.ndarray:
+    if target is None or target == source:
+        return NO_ROTATION
+    if source is None:
+        raise InputError(f"--frame {target} needs the frame of the input, which it does not state")
+    from healpy import Rotator
+
+    matrix = Rotator(coord=[FRAME_LETTERS[source], FRAME_LETTERS[target]]).mat
+    return np.ascontiguousarray(matrix, float)

@@ -1,0 +1,181 @@
+"""What a run tells the user: summary.json, the closing lines, and why nothing was solved."""
+
+import platform
+import sys
+from typing import Any
+
+import numpy as np
+
+from hpcmap import __version__
+from hpcmap.errors import InputError
+from hpcmap.options import format_size
+from hpcmap.run.identity import plain_options
+from hpcmap.run.recipe import Recipe
+from hpcmap.run.state import State
+from hpcmap.run.stream import plate_differs
+from hpcmap.run.timeline import Selection
+
+FORMAT, VERSION = "hpcmap-summary", 1
+_MANY_UNSOLVED = 0.1
+_HEAVY_PENALTY = 1.5
+
+
+def summarise(recipe: Recipe, selection: Selection, outcome: dict[str, Any]) -> dict[str, Any]:
+    """The part of a summary that describes one selection's maps."""
+    options, catalog = recipe.options, recipe.catalog
+    used, flagged, non_finite = map(sum, zip(*outcome["counts"].values(), strict=True))
+    libraries = [sys.modules.get(name) for name in ("numpy", "numba", "h5py", "mpi4py")]
+    notes = list(catalog.notes)
+    if not recipe.noise_known:
+        notes.append("no noise level was given, so cov.fits assumes sigma = 1 for every detector")
+    if options.frame is None:
+        notes.append("the input does not state its frame, so the maps have no COORDSYS")
+    if "leakage" in options.write and "leakage" not in recipe.products:
+        notes.append("there are no leakage files, because no leakage terms were fitted")
+    warnings = [
+        f"dropped {counts[2]:,} non-finite samples of pair {name!r} that were not flagged"
+        for name, counts in outcome["counts"].items()
+        if counts[2]
+    ]
+    if len(warnings) > 3:
+        warnings = [
+            f"dropped {non_finite:,} non-finite samples of {len(warnings)} pairs that were not flagged"
+        ]
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "versions": {"hpcmap": __version__, "python": platform.python_version()}
+        | {library.__name__: library.__version__ for library in libraries if library},
+        "options": plain_options(options),
+        "split": selection.name or None,
+        "nside": options.nside,
+        "frame": options.frame,
+        "units": catalog.units,
+        "inputs": list(dict.fromkeys(observation.label for observation in catalog.observations)),
+        "noise_known": recipe.noise_known,
+        "pairs": {name: _pair(recipe, name, counts) for name, counts in outcome["counts"].items()},
+        "leakage_files": {
+            name: recipe.leakage_files[name]
+            for name in recipe.fits(selection)
+            if recipe.leakage_files
+        },
+        "samples": {
+            "total": used + flagged + non_finite,
+            "used": used,
+            "dropped": {"flagged": flagged, "non_finite": non_finite},
+        },
+        "pixels": {
+            "total": 12 * options.nside**2,
+            "hit": outcome["hit"],
+            "solved": outcome["solved"],
+            "unsolved": outcome["hit"] - outcome["solved"],
+        },
+        "methods": dict(zip(("fourier", "legendre"), outcome["methods"], strict=True)),
+        "noise_penalty": outcome["noise_penalty"],
+        "notes": notes,
+        "warnings": warnings,
+        "advice": _advice(recipe, outcome, used),
+    }
+
+
+def _pair(recipe: Recipe, name: str, counts: list[int]) -> dict[str, Any]:
+    segments = recipe.catalog.segments(name)
+    model, sigma = segments[0].model, None
+    if recipe.noise_known:
+        # Each detector's variance, averaged as the samples are weighted.
+        weights = [s.observation.n_samples * s.model.weight for s in segments]
+        variances = np.square(np.array([segment.model.sigma for segment in segments]))
+        sigma = np.sqrt(np.average(variances, axis=0, weights=weights)).tolist()
+    return dict(zip(("used", "flagged", "non_finite"), counts, strict=True)) | {
+        "sigma": sigma,
+        "efficiency": list(map(float, model.efficiency)),
+        "pol_angle_rad": list(map(float, model.pol_angle_rad)),
+    }
+
+
+def _advice(recipe: Recipe, outcome: dict[str, Any], used: int) -> list[str]:
+    unsolved = 1 - outcome["solved"] / outcome["hit"] if outcome["hit"] else 0
+    troubles = []
+    if unsolved > _MANY_UNSOLVED:
+        troubles.append(f"{unsolved:.0%} of the pixels hit are unsolved")
+    if (outcome["noise_penalty"] or 0) > _HEAVY_PENALTY:
+        troubles.append(f"the noise power is {outcome['noise_penalty']:.3g} times that of binning")
+    if not troubles:
+        return []
+    return [f"{' and '.join(troubles)}. {_remedies(recipe, outcome, used)}"]
+
+
+def _remedies(recipe: Recipe, outcome: dict[str, Any], used: int) -> str:
+    options, n_terms = recipe.options, recipe.layout.n_terms
+    depth = used / max(sum(outcome["methods"]), 1)
+    remedies = []
+    if options.nside > 1 and (depth < 4 * (n_terms + 2) or not n_terms):
+        remedies.append(
+            f"--nside {options.nside // 2} (a fit has {depth:.3g} samples a pixel on average)"
+        )
+    if options.method == "fourier" and recipe.has_hwp and n_terms > 1:
+        remedies.append(
+            "--method auto or legendre, with --order 1, if pixels are crossed at few angles"
+        )
+    if options.method != "fourier" and options.order:
+        remedies.append(f"--order {options.order - 1}")
+    if options.method == "auto":
+        remedies.append("a larger --max-arc")
+    if options.spins and outcome["methods"][0]:
+        remedies.append("fewer --spins (hpcmap identify shows which are needed)")
+    if options.leakage == "per-pair" and n_terms and len(recipe.samples) > 1:
+        remedies.append("--leakage shared, if the pairs have the same faults")
+    return f"Try {'; or '.join(remedies or ['a lower --rcond'])}"
+
+
+def explain_no_solution(
+    recipe: Recipe, state: State, outcome: dict[str, Any], plates: list[tuple[float | None, bool]]
+) -> InputError:
+    used, flagged, non_finite = map(sum, zip(*state.counts.values(), strict=True))
+    angles = np.array([angle for angle, _ in plates if angle is not None])
+    is_still = (
+        len(angles)
+        and not any(moves for _, moves in plates)
+        and not plate_differs(angles, angles[0])
+    )
+    options = recipe.options
+    remedies = _remedies(recipe, {**outcome, "methods": state.methods}, used)
+    if not used:
+        cause = f"no sample is usable: {flagged:,} are flagged and {non_finite:,} are not finite"
+    elif is_still and (2 in (options.spins or ()) or options.method != "fourier"):
+        cause = (
+            "the half-wave plate (HWP) never moves, so Q and U turn with psi just as spin-2 "
+            "leakage does. Use --method fourier with --spins 0,1"
+        )
+    elif not outcome["binnable"]:
+        cause = (
+            "no pixel is seen at enough polarisation angles to separate Q from U, even without "
+            "leakage terms. Check psi, the plate's angle and the detectors' angles, or lower --nside"
+        )
+    else:
+        cause = (
+            f"no pixel is seen at enough crossing and plate angles to separate Q and U from the "
+            f"leakage terms at --rcond {options.rcond:g}. {remedies}"
+        )
+    return InputError(f"no pixel could be solved: {cause}")
+
+
+def closing_lines(summary: dict[str, Any]) -> list[str]:
+    samples, pixels, options = summary["samples"], summary["pixels"], summary["options"]
+    spins = ",".join(map(str, options["spins"])) or "none"
+    method = f"spins {spins}"
+    if options["method"] != "fourier":
+        fits = summary["methods"]
+        share = fits["legendre"] / max(sum(fits.values()), 1)
+        method = f"Legendre order {options['order']} in {share:.0%} of the fits, else {method}"
+    dropped = samples["dropped"]
+    return [
+        f"Nside {summary['nside']}, {len(summary['pairs'])} pair(s), {method}",
+        f"samples: {samples['used']:,} used, {dropped['flagged']:,} flagged, {dropped['non_finite']:,} not finite",
+        f"pixels:  {pixels['solved']:,} solved of {pixels['hit']:,} hit "
+        f"({pixels['solved'] / pixels['total']:.1%} of the sky)",
+        f"noise:   {summary['noise_penalty']:.3f} times the power of a binned map",
+        f"cost:    {summary['seconds']['total']:.1f} s on {summary['ranks']} rank(s), "
+        f"at most {format_size(summary['peak_memory_bytes'])} each",
+        *(f"advice:  {advice}" for advice in summary["advice"]),
+    ]

@@ -1,0 +1,88 @@
+"""Estimating how much sky the input covers, from a small sample of its pointing."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmap.accumulate.pointing import TAG, Locator
+from hpcmap.accumulate.tiles import tile_sky
+from hpcmap.combine.team import Team
+from hpcmap.read.catalog import Segment
+from hpcmap.read.observation import Samples
+from hpcmap.run.recipe import Recipe
+
+_STRETCHES = 1024
+_STRETCH = 512  # samples
+
+
+@dataclass(frozen=True)
+class Coverage:
+    pixels: float
+    tile_area: float  # pixels in the tiles that are hit, hit themselves or not
+
+
+def widest_coverage(recipe: Recipe) -> Coverage:
+    """The most sky that this many samples could cover."""
+    tiling, n_samples = tile_sky(recipe.options.nside, 1), sum(recipe.samples.values())
+    return Coverage(
+        min(tiling.n_pixels, n_samples), min(tiling.n_pixels, n_samples << tiling.shift)
+    )
+
+
+def survey_coverage(recipe: Recipe, team: Team) -> Coverage:
+    """Read short stretches from all over the input, and extrapolate. Collective."""
+    locator = Locator(recipe.options.nside, recipe.rotation, _STRETCH)
+    stretches, n_possible = _choose_stretches(recipe)
+    found = []
+    with team.together():
+        for index, (segment, start) in enumerate(stretches):
+            observation, reader = segment.observation, segment.observation.home_rank
+            if team.rank == (index * team.size // len(stretches) if reader is None else reader):
+                stop = min(start + _STRETCH, observation.n_samples)
+                theta, phi, flags = observation.read_pointing(segment.pair, start, stop)
+                zeros, locator.count = np.zeros(len(theta)), 0
+                locator.add(
+                    Samples(theta, phi, zeros, zeros, zeros, None, flags), 0, segment, start
+                )
+                tags = locator.records[TAG, : locator.count]
+                found.append(np.unique(tags[tags >= 0]).astype(np.int32))
+    found = [pixels for part in team.allgather(found) for pixels in part]
+    shift, widest = tile_sky(recipe.options.nside, 1).shift, widest_coverage(recipe)
+    n_tiles = _extrapolate([np.unique(pixels >> shift) for pixels in found], n_possible)
+    tile_area = min(n_tiles * (1 << shift), widest.tile_area)
+    return Coverage(min(_extrapolate(found, n_possible), tile_area, widest.pixels), tile_area)
+
+
+def _choose_stretches(recipe: Recipe) -> tuple[list[tuple[Segment, int]], int]:
+    """Stretches spread evenly over time and pairs, and the number that the input holds."""
+    observations = recipe.catalog.observations
+    selected = [
+        [i for i, m in enumerate(o.pairs) if m.name in recipe.samples] for o in observations
+    ]
+    ends = np.cumsum(
+        [-(-o.n_samples // _STRETCH) * len(s) for o, s in zip(observations, selected, strict=True)]
+    )
+    total = int(ends[-1])
+    edges = np.linspace(0, total, min(total, _STRETCHES) + 1).astype(np.int64)
+    # At random within even steps, so as not to beat against a periodic scan.
+    picks = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    stretches = []
+    for pick, index in zip(picks, np.searchsorted(ends, picks, "right"), strict=True):
+        stretch, pair = divmod(int(pick - (ends[index - 1] if index else 0)), len(selected[index]))
+        stretches.append((Segment(observations[index], selected[index][pair]), stretch * _STRETCH))
+    return stretches, total
+
+
+def _extrapolate(found: list[np.ndarray], n_possible: int) -> float:
+    """Distinct values in `n_possible` stretches, by Chao's estimator for incidence data.
+
+    It errs low where the depth is uneven, so it does not refuse a run that would fit.
+    """
+    _, counts = np.unique(np.concatenate(found), return_counts=True)
+    once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
+    if not once:
+        return float(len(counts))
+    unseen = once * once / (2 * twice + 1)
+    more = n_possible / len(found) - 1
+    return len(counts) - unseen * math.expm1(-more * once / unseen)

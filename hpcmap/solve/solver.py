@@ -1,0 +1,145 @@
+"""Taking each fit's sums through the solving kernels, and collecting the maps."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from hpcmap.accumulate.accumulator import BATCH
+from hpcmap.accumulate.layout import ABSENT, Layout
+from hpcmap.accumulate.table import PixelTable, insert_rows, new_table
+from hpcmap.accumulate.tiles import Tiling, aligned_empty
+from hpcmap.kernels.lanes import WIDTH
+from hpcmap.solve.eliminate import N_COLUMNS, add_shares, eliminate, read_totals, share_stride
+from hpcmap.solve.leakage import solve_leakage
+from hpcmap.solve.matrix import new_scratch
+from hpcmap.solve.stokes import FIRST_COLUMN, N_ANSWERS, copy_columns, solve_stokes
+from hpcmap.write.products import Product, SparseMap
+
+
+class Solver:
+    """Solves one rank's pixels. With a single fit no totals are kept: each batch is final."""
+
+    def __init__(
+        self,
+        tiling: Tiling,
+        layout: Layout,
+        products: dict[str, Product],
+        *,
+        rcond: float,
+        dtype: str,
+        single_fit: bool,
+        max_pixels: int,
+        check_memory: Callable[[], None],
+    ) -> None:
+        self._layout, self._products, self._rcond = layout, products, rcond
+        self._dtype, self._max_pixels, self._check_memory = dtype, max_pixels, check_memory
+        self.totals: PixelTable | None = None
+        if not single_fit:
+            self.totals = new_table(tiling, share_stride(layout), max_pixels + BATCH)
+        self._scratch = new_scratch(layout)
+        self._starts = np.zeros(BATCH + 3 * WIDTH, np.int64)
+        self._shares, self._answers = _blocks(N_COLUMNS), _blocks(N_ANSWERS)
+        self._tallies = np.zeros((4, WIDTH))
+        sky = {name: product for name, product in products.items() if name != "leakage"}
+        self._maps = _Collector(sky, dtype, max_pixels)
+        self._leakage = _Collector({}, dtype, 0)
+
+    @property
+    def nbytes(self) -> int:
+        return (self.totals.nbytes if self.totals else 0) + self._maps.nbytes + self._leakage.nbytes
+
+    def add_fit(
+        self, batches: Iterable[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[int, int, SparseMap | None]:
+        """Eliminate one fit's leakage from all its pixels.
+
+        Returns the numbers of pixels fitted with spins and with polynomials, and the leakage
+        map if that is a product.
+        """
+        layout, leakage = self._layout, self._products.get("leakage")
+        if leakage:
+            self._leakage = _Collector({"leakage": leakage}, self._dtype, self._max_pixels)
+            answers = _blocks(len(leakage.columns))
+            n_fourier = sum(column[:2] in ("C_", "S_") for column in leakage.columns)
+        n_pixels = n_legendre = 0
+        for pixels, rows in batches:
+            n_pixels += len(pixels)
+            n_legendre += eliminate(rows, len(pixels), layout, self._scratch, self._shares)
+            if self.totals is None:
+                self._solve(pixels)
+            else:
+                add_shares(self.totals, pixels, self._shares, self._starts)
+                self._check_totals(self.totals)
+            if leakage:
+                solve_leakage(rows, len(pixels), layout, n_fourier, self._scratch, answers)
+                self._leakage.append(pixels, answers)
+        leakage_map = self._leakage.maps().get("leakage")
+        self._leakage = _Collector({}, self._dtype, 0)
+        return n_pixels - n_legendre, n_legendre, leakage_map
+
+    def restore_totals(self, pixels: np.ndarray, rows: np.ndarray) -> None:
+        assert self.totals is not None
+        for start in range(0, len(pixels), BATCH):
+            insert_rows(self.totals, pixels[start : start + BATCH], rows[start : start + BATCH])
+            self._check_totals(self.totals)
+
+    def finish(self) -> tuple[dict[str, SparseMap], np.ndarray]:
+        """This rank's part of each map, and of the tallies of `hpcmap.solve.stokes`."""
+        if totals := self.totals:
+            for start in range(0, totals.n_rows, BATCH):
+                pixels = totals.pixels[start : start + BATCH]
+                rows = totals.values[(start + 1) * totals.stride :]
+                read_totals(rows, totals.stride, len(pixels), self._starts, self._shares)
+                self._solve(pixels)
+        self.totals = None
+        return self._maps.maps(), self._tallies.sum(axis=1)
+
+    def _check_totals(self, totals: PixelTable) -> None:
+        self._check_memory()
+        if totals.n_rows > self._max_pixels:
+            raise MemoryError("more pixels were hit than there is room for")
+
+    def _solve(self, pixels: np.ndarray) -> None:
+        wanted = self._layout.p2 != ABSENT, self._layout.arc != ABSENT
+        solve_stokes(self._shares, len(pixels), self._rcond, *wanted, self._answers, self._tallies)
+        self._maps.append(pixels, self._answers)
+        self._check_memory()
+
+
+class _Collector:
+    """Products that grow batch by batch over the same pixels."""
+
+    def __init__(self, products: dict[str, Product], dtype: str, capacity: int) -> None:
+        self._products, self._count = products, 0
+        self._pixels = np.empty(capacity, np.int32)
+        self._rows = {
+            name: np.empty((capacity, len(product.columns)), product.dtype(dtype))
+            for name, product in products.items()
+        }
+        self._pixel_bytes = 4 + sum(product.row_bytes(dtype) for product in products.values())
+
+    @property
+    def nbytes(self) -> int:
+        return self._count * self._pixel_bytes
+
+    def append(self, pixels: np.ndarray, answers: np.ndarray) -> None:
+        part = slice(self._count, self._count + len(pixels))
+        if part.stop > len(self._pixels):
+            raise MemoryError("more pixels were hit than there is room for")
+        self._pixels[part] = pixels
+        for name, rows in self._rows.items():
+            copy_columns(answers, FIRST_COLUMN.get(name, 0), rows[part])
+        self._count = part.stop
+
+    def maps(self) -> dict[str, SparseMap]:
+        pixels = self._pixels[: self._count]
+        return {
+            name: SparseMap(self._products[name], pixels, rows[: self._count])
+            for name, rows in self._rows.items()
+        }
+
+
+def _blocks(n_columns: int) -> np.ndarray:
+    blocks = aligned_empty(BATCH * n_columns).reshape(-1, n_columns, WIDTH)
+    blocks[:] = 0
+    return blocks

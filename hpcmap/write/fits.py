@@ -1,0 +1,151 @@
+"""HEALPix FITS files that all ranks write at once, with none holding the whole sky.
+
+Owners' tiles alternate every few kilobytes, which parallel file systems handle badly. So the
+rows are first traded into stripes of some megabytes, and each stripe is written by one rank.
+"""
+
+import contextlib
+import os
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from hpcmap import __version__
+from hpcmap.combine.scatter import join_ranges
+from hpcmap.combine.team import Team
+from hpcmap.write.products import Product, SparseMap
+
+STRIPE_BYTES = 4 << 20
+_FITS_BLOCK = 2880
+_FORMS = {"float32": "E", "float64": "D", "int32": "J", "int64": "K"}
+
+
+def file_bytes(product: Product, dtype: str, n_rows: float, *, partial: bool) -> int:
+    """The size of a file, to within the few blocks of its header."""
+    return int(n_rows * (product.row_bytes(dtype) + 4 * partial)) + 4 * _FITS_BLOCK
+
+
+def write_fits(
+    path: Path,
+    part: SparseMap,
+    team: Team,
+    *,
+    nside: int,
+    dtype: str,
+    partial: bool,
+    cards: dict[str, str],
+) -> None:
+    """Write every rank's part of a map into one file. Collective."""
+    product, n_pixels = part.product, 12 * nside**2
+    row = np.dtype((np.void, product.row_bytes(dtype)))
+    shift = min((STRIPE_BYTES // row.itemsize).bit_length() - 1, 2 * (nside.bit_length() - 1))
+    with team.together():
+        runs = _Runs(part.pixels, shift, n_pixels >> shift)
+    n_rows = team.sum(runs.counts.copy()) if partial else np.full(len(runs.counts), 1 << shift)
+    stripes = np.flatnonzero(n_rows)
+    row_bytes = row.itemsize + 4 * partial
+    header = b""
+    with team.together(), _naming(path):
+        if team.is_root:
+            header = _header(product, nside, dtype, int(n_rows.sum()), partial, cards)
+            with path.open("wb") as file:
+                file.write(header)
+                file.truncate(
+                    len(header) + -(-n_rows.sum() * row_bytes // _FITS_BLOCK) * _FITS_BLOCK
+                )
+    offsets = team.bcast(len(header)) + (np.cumsum(n_rows) - n_rows) * row_bytes
+
+    stored = product.dtype(dtype).newbyteorder(">")
+    blank = np.full((0 if partial else 1 << shift, len(product.columns)), product.blank, stored)
+    blank = blank.view(row).reshape(-1)
+    for first in range(0, len(stripes), team.size):
+        turn = stripes[first : first + team.size]
+        counts = np.zeros(team.size, np.int64)
+        counts[: len(turn)] = runs.counts[turn]
+        places = runs.places(turn[0], turn[-1])
+        pixels = team.exchange(part.pixels[places], counts)
+        rows = team.exchange(_take(part.rows, places).astype(stored), counts).view(row).reshape(-1)
+        with team.together(), _naming(path):
+            if team.rank < len(turn):
+                if partial:
+                    order = np.argsort(pixels)
+                    stripe = np.rec.fromarrays([pixels[order].astype(">i4"), rows[order]])
+                    _write_at(path, stripe, offsets[turn[team.rank]])
+                else:
+                    filled = blank.copy() if len(pixels) else blank
+                    np.put(filled, pixels & ((1 << shift) - 1), rows)
+                    _write_at(path, filled, offsets[turn[team.rank]])
+
+
+class _Runs:
+    """Finds a stripe's rows without sorting them all: they arrive in long runs, tile by tile."""
+
+    def __init__(self, pixels: np.ndarray, shift: int, n_stripes: int) -> None:
+        stripes = pixels >> shift
+        starts = np.flatnonzero(np.concatenate([[len(pixels) > 0], stripes[1:] != stripes[:-1]]))
+        order = np.argsort(stripes[starts], kind="stable")
+        self._lengths = np.diff(starts, append=len(pixels))[order]
+        self._starts = starts[order]
+        self._stripes = stripes[self._starts].astype(np.int64)
+        self.counts = np.bincount(self._stripes, self._lengths, n_stripes).astype(np.int64)
+
+    def places(self, first: int, last: int) -> np.ndarray | slice:
+        """The rows of the stripes from first to last, in order of stripe."""
+        runs = slice(*np.searchsorted(self._stripes, [first, last + 1]))
+        starts, lengths = self._starts[runs], self._lengths[runs]
+        if len(starts) and np.array_equal(starts[1:], (starts + lengths)[:-1]):
+            return slice(starts[0], starts[-1] + lengths[-1])
+        return join_ranges(starts, lengths)
+
+
+def _take(rows: np.ndarray, places: np.ndarray | slice) -> np.ndarray:
+    return rows[places] if isinstance(places, slice) else rows.take(places, axis=0)
+
+
+def _write_at(path: Path, array: np.ndarray, offset: int) -> None:
+    # Closing each time makes a network file system report a full disk now.
+    with open(os.open(path, os.O_WRONLY), "wb") as file:
+        file.seek(offset)
+        file.write(np.asarray(array).view(np.uint8).data)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def _header(
+    product: Product, nside: int, dtype: str, n_rows: int, partial: bool, cards: dict[str, str]
+) -> bytes:
+    from astropy.io import fits
+
+    form = _FORMS[product.dtype(dtype).name]
+    columns = [fits.Column("PIXEL", _FORMS["int32"])] if partial else []
+    columns += [fits.Column(name, form) for name in product.columns]
+    header = fits.BinTableHDU.from_columns(columns).header
+    header["NAXIS2"] = n_rows
+    for number, unit in enumerate(product.units, start=1 + partial):
+        if unit:
+            header[f"TUNIT{number}"] = _ascii(unit)
+    header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", NSIDE=nside, POLCCONV="COSMO")
+    if partial:
+        header.update(INDXSCHM="EXPLICIT", OBJECT="PARTIAL", OBS_NPIX=n_rows)
+    else:
+        header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY", FIRSTPIX=0, LASTPIX=n_rows - 1)
+    if not product.counts:
+        header["BAD_DATA"] = product.blank
+    header["CREATOR"] = f"hpcmap {__version__}"
+    header.update({keyword: _ascii(text) for keyword, text in cards.items()})
+    return (fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii")
+
+
+def _ascii(text: str) -> str:
+    """Headers hold printable ASCII alone. Micro becomes u, as FITS spells it."""
+    text = unicodedata.normalize("NFC", text).replace("\N{MICRO SIGN}", "u")
+    text = text.replace("\N{GREEK SMALL LETTER MU}", "u")
+    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in text)

@@ -1,0 +1,65 @@
+"""Where finished maps go: to an output folder, or into memory."""
+
+from pathlib import PurePosixPath
+from typing import Any
+
+from hpcmap.combine.team import Team
+from hpcmap.write.fits import write_fits
+from hpcmap.write.folder import SUMMARY, OutputFolder, write_json
+from hpcmap.write.products import SparseMap
+
+FRAME_LETTERS = {"ecliptic": "E", "galactic": "G", "equatorial": "C"}
+
+
+def within(split: str, name: str) -> str:
+    """The path of a split's file, or of the whole data's if `split` is empty."""
+    return str(PurePosixPath("splits", split, name)) if split else name
+
+
+class FolderSink:
+    """Writes each map as it comes. `options` is that part of summary.json. Collective."""
+
+    def __init__(self, folder: OutputFolder, team: Team, options: dict[str, Any]) -> None:
+        self._folder, self._team, self._options = folder, team, options
+        self._cards = {
+            "METHOD": options["method"],
+            "SPINS": ",".join(map(str, options["spins"])) or "none",
+        }
+        if options["frame"]:
+            self._cards["COORDSYS"] = FRAME_LETTERS[options["frame"]]
+
+    nbytes = 0
+
+    def put(self, name: str, part: SparseMap, pair: str | None = None) -> None:
+        with self._team.together():
+            path = self._folder.staged(name)
+        write_fits(
+            path,
+            part,
+            self._team,
+            nside=self._options["nside"],
+            dtype=self._options["dtype"],
+            partial=self._options["partial"],
+            cards=self._cards if pair is None else {**self._cards, "PAIR": pair},
+        )
+
+    def put_summary(self, split: str, summary: dict[str, Any]) -> None:
+        with self._team.together():
+            if self._team.is_root:
+                write_json(self._folder.staged(within(split, SUMMARY)), summary)
+
+
+class MemorySink:
+    """Keeps each rank's part of each map, under the path that it would have in a folder."""
+
+    def __init__(self) -> None:
+        self.maps: dict[str, tuple[SparseMap, str | None]] = {}
+        self.summaries: dict[str, dict[str, Any]] = {}
+        self.nbytes = 0
+
+    def put(self, name: str, part: SparseMap, pair: str | None = None) -> None:
+        self.maps[name] = part, pair
+        self.nbytes += part.rows.nbytes
+
+    def put_summary(self, split: str, summary: dict[str, Any]) -> None:
+        self.summaries[split] = summary
