@@ -5,7 +5,7 @@ import os
 from typing import TYPE_CHECKING
 
 from hpcmap.errors import InputError
-from hpcmap.run.resources import environment_number, resident_memory
+from hpcmap.run.resources import environment_number
 
 if TYPE_CHECKING:
     from hpcmap.combine.team import Team
@@ -17,9 +17,6 @@ OVERRIDE = "HPCMAP_INDEPENDENT_TASKS"
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 _INTERACTIVE_STEP = 0xFFFFFFF0  # SLURM numbers salloc's shell and the batch script above this
-
-# Compiled kernels, the compiler itself, and the libraries that are loaded on the way.
-_YET_TO_LOAD = 110 << 20
 
 
 def launched_rank() -> int:
@@ -71,8 +68,3 @@ def world() -> "Team":
             f"meant to be separate jobs, set {OVERRIDE}=1"
         )
     return Team(MPI.COMM_WORLD)
-
-
-def process_bytes() -> int:
-    """The part of --memory that goes to the interpreter and its libraries."""
-    return resident_memory() + _YET_TO_LOAD

@@ -26,14 +26,15 @@ def command(inputs: tuple[str, ...], **given: Any) -> None:
             raise click.UsageError(f"--{name} is required")
     signals.listen()
 
-    from hpcmap.cli.launch import process_bytes, world
+    from hpcmap.cli.launch import world
+    from hpcmap.run.budget import PROCESS_BYTES
     from hpcmap.run.job import run_job
     from hpcmap.run.progress import Progress, printable
     from hpcmap.run.summary import closing_lines
 
     team = world()
     signals.listen()  # again, since some MPI libraries take SIGUSR1 for themselves
-    summary, _ = run_job(inputs, options, team, Progress(team), process_bytes())
+    summary, _ = run_job(inputs, options, team, Progress(team), PROCESS_BYTES)
     if team.is_root:
         for warning in summary["warnings"]:
             click.echo(printable(f"hpcmap: warning: {warning}"), err=True)

@@ -17,6 +17,8 @@ from hpcmap.run.resources import node_memory, ranks_on_node
 from hpcmap.run.survey import Coverage, survey_coverage, widest_coverage
 from hpcmap.solve.eliminate import share_stride
 
+# The interpreter with numba, HDF5, MPI and the kernels; somewhat more while it compiles them.
+PROCESS_BYTES = 230 << 20
 RECORD_BYTES = PAGE_BYTES / PAGE
 # A round's samples as read, converted, located, sent and received; then the batches in flight.
 _ROUND_BYTES_PER_SAMPLE = 200
