@@ -57,6 +57,10 @@ class Sphere:
         )
         return rings.take(self._ring_index, axis=1)
 
+    def power(self, values: np.ndarray, lmax: int) -> np.ndarray:
+        alm = self.analyse(values, 0, lmax)[0]
+        return cross_power(alm, alm)
+
     def smooth(self, values: np.ndarray, sigma_rad: float) -> np.ndarray:
         lmax = min(3 * self.nside - 1, int(5 / sigma_rad) + 1)
         ell = np.arange(lmax + 1)

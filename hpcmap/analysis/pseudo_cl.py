@@ -58,7 +58,7 @@ class PseudoCl:
         scalar, polar = np.broadcast_to(np.maximum(np.abs(beams), _SMALLEST_BEAM), (2, lmax + 1))
         self._beams = {"T": scalar, "E": polar, "B": polar}
 
-        spectrum = self.mask_spectrum(self.weight)
+        spectrum = self.sphere.power(self.weight, 2 * lmax)
         self._response = {
             kind: self.binning(name) @ self.coupling(spectrum, kind)
             for kind, name in enumerate(("TT", "TE", "EE", "EE"))
@@ -164,10 +164,6 @@ class PseudoCl:
         beyond = len(self.solved_edges) - 1 - self._wanted.stop
         solved = np.pad(np.maximum(bandpowers, 0), (self._wanted.start, beyond), mode="edge")
         return self._response[_OTHER_PARITY] @ (self._unbinning("EE") @ solved)
-
-    def mask_spectrum(self, weight: np.ndarray) -> np.ndarray:
-        alm = self.sphere.analyse(weight, 0, 2 * self.lmax)[0]
-        return cross_power(alm, alm)
 
     def coupling(self, mask_spectrum: np.ndarray, kind: int = _SCALAR) -> np.ndarray:
         """The matrix that takes a true spectrum to the mean raw one."""

@@ -1,0 +1,107 @@
+"""Gaussian errors of band powers, from the maps' own spectra.
+
+The power in a weighted map has three sources, each spread differently over the sky: the signal,
+the noise, and E that the weight's gradient turns into B. The more unevenly each is spread, the
+fewer modes average it down.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hpcmap.analysis.harmonics import filtered
+from hpcmap.analysis.mapfile import PIECE_PIXELS
+from hpcmap.analysis.pseudo_cl import PseudoCl, Spectra
+
+_SIGNAL, _NOISE_T, _NOISE_P, _AMBIGUOUS = range(4)
+# Waves across an edge change parity and waves along it do not, which wastes a third of the modes.
+_AMBIGUOUS_EXCESS = 1.5
+
+
+class BandErrors:
+    """`variance` is that of I, Q and U in each pixel; only its pattern matters."""
+
+    def __init__(self, estimator: PseudoCl, variance: Sequence[np.ndarray]) -> None:
+        self._estimator = estimator
+        self._overlaps = _overlaps(estimator, variance)
+        squared = estimator.weight**2
+        means = estimator.membership() / np.diff(estimator.solved_edges)[:, None]
+        spread = estimator.coupling(estimator.sphere.power(squared, estimator.lmax))
+        spread /= (2 * np.arange(estimator.lmax + 1) + 1) * np.mean(squared**2, dtype=float)
+        # The covariance of raw bands whose modes each have unit variance.
+        self._spread = means @ spread @ means.T
+
+    def errors(
+        self, signal: Spectra, noises: Sequence[Mapping[str, float | np.ndarray]], *, crossed: bool
+    ) -> Spectra:
+        """From the raw spectra without noise, and the raw noise of the two maps that made them."""
+        estimator = self._estimator
+        ambiguous = estimator.parity_leakage(estimator.decouple(signal)["EE"])
+        sky = {name: self._sources(name, row, _SIGNAL) for name, row in signal.items()}
+        first, second = (
+            {
+                name: row
+                + self._sources(name, noise.get(name, 0.0), _NOISE_T if name == "TT" else _NOISE_P)
+                for name, row in sky.items()
+            }
+            for noise in noises
+        )
+        for power in (sky, first, second):
+            power["BB"][_SIGNAL] -= ambiguous
+            power["BB"][_AMBIGUOUS] = ambiguous
+            for name in power.keys() & {"TT", "EE", "BB"}:
+                _keep_positive(power[name])
+        shared = sky if crossed else first
+
+        def product(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+            return np.einsum("ib,ij,jb->b", one, self._overlaps, other)
+
+        covariances = {}
+        for name in signal:
+            a, b = name[0] * 2, name[1] * 2
+            variance = (product(first[a], second[b]) + product(first[b], second[a])) / 4
+            variance += product(shared[a], shared[b]) / 2 + product(shared[name], shared[name]) / 2
+            deviation = np.sqrt(variance + product(first[name], second[name]) / 2)
+            covariances[name] = self._spread * np.outer(deviation, deviation)
+        return {
+            name: np.sqrt(
+                sum(
+                    np.diag(matrix @ covariances[source] @ matrix.T)
+                    for source, matrix in estimator.decoupling[name].items()
+                )
+            )
+            for name in signal
+        }
+
+    def _sources(self, name: str, raw: float | np.ndarray, source: int) -> np.ndarray:
+        binning = self._estimator.binning(name)
+        bands = np.zeros((4, len(binning)))
+        bands[source] = binning @ np.broadcast_to(raw, binning.shape[1])
+        return bands
+
+
+def _keep_positive(power: np.ndarray) -> None:
+    """Where chance made the signal negative, take the shortfall from the other sources."""
+    total = np.maximum(power.sum(axis=0), 0)
+    np.maximum(power, 0, out=power)
+    power *= total / np.maximum(power.sum(axis=0), 1e-300)
+
+
+def _overlaps(estimator: PseudoCl, variance: Sequence[np.ndarray]) -> np.ndarray:
+    """The mean over the sky of each product of two sources' patterns, each of mean 1."""
+    sphere, weight = estimator.sphere, estimator.weight
+    ell = np.arange(min(estimator.lmax, 2 * sphere.nside) + 1.0)
+    alm = filtered(sphere.analyse(weight, 0, len(ell) - 1)[0], np.sqrt(ell * (ell + 1)))
+    gradient = sphere.synthesise(alm, 1)
+    products, totals = np.zeros((4, 4)), np.zeros(4)
+    for start in range(0, len(weight), PIECE_PIXELS):
+        used = start + np.flatnonzero(weight[start : start + PIECE_PIXELS])
+        squared = weight[used].astype(float) ** 2
+        noises = variance[0][used], variance[1][used] + variance[2][used]
+        steepness = (gradient[:, used] ** 2).sum(axis=0)
+        patterns = np.array([squared, *(squared * noise for noise in noises), steepness])
+        products += patterns @ patterns.T
+        totals += patterns.sum(axis=1)
+    overlaps = products * len(weight) / np.maximum(np.outer(totals, totals), 1e-300)
+    overlaps[_AMBIGUOUS, _AMBIGUOUS] *= _AMBIGUOUS_EXCESS
+    return overlaps

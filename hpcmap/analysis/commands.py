@@ -1,0 +1,74 @@
+"""The analysis commands' work: compute, then add a record, a table and a plot to the folder."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from hpcmap.analysis import plots, tables
+from hpcmap.analysis.folder import ResultFolder
+from hpcmap.analysis.identify import FALSE_ALARM, identify_faults
+from hpcmap.analysis.report import render_report
+from hpcmap.analysis.spectra import SpectraOptions, estimate_spectra
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+
+Say = Callable[[str], None]
+
+_REPORT_LMAX = 1000  # where B modes matter, and quick at any Nside
+
+
+def open_folder(path: str | Path, team: Team) -> ResultFolder:
+    with team.together():
+        folder = ResultFolder(path)
+        folder.check_writable()
+    return folder
+
+
+def write_spectra(
+    folder: ResultFolder, options: SpectraOptions, team: Team, say: Say
+) -> dict[str, Any]:
+    """Collective; rank 0 works alone."""
+    record: dict[str, Any] = {}
+    with team.together():
+        if team.is_root:
+            record = estimate_spectra(folder, options, say)
+            picture = plots.spectra_picture(record)
+            folder.store("spectra", record, tables.spectra_table(record), picture)
+    return team.bcast(record)
+
+
+def write_faults(
+    folder: ResultFolder, team: Team, say: Say, false_alarm: float = FALSE_ALARM
+) -> dict[str, Any]:
+    """Collective."""
+    record = identify_faults(folder, team, false_alarm=false_alarm, say=say)
+    with team.together():
+        if team.is_root:
+            picture = plots.faults_picture(record)
+            folder.store("identify", record, tables.faults_table(record), picture)
+    return record
+
+
+def write_report(folder: ResultFolder, team: Team, say: Say) -> Path:
+    """Collective. Spectra and faults that the folder lacks are found first, with defaults."""
+    with team.together():
+        stored = {kind: folder.load(kind) for kind in ("spectra", "identify") if team.is_root}
+    stored = team.bcast(stored)
+    options = SpectraOptions(lmax=max(2, min(2 * folder.nside, _REPORT_LMAX)))
+    makers = {
+        "spectra": lambda: write_spectra(folder, options, team, say),
+        "identify": lambda: write_faults(folder, team, say),
+    }
+    missing = {}
+    for kind, make in makers.items():
+        try:
+            stored[kind] = stored[kind] or make()
+        except InputError as error:  # the rest of the report is still of use
+            missing[kind] = str(error)
+            say(f"the report will lack the results of hpcmap {kind}: {error}")
+    with team.together():
+        if team.is_root:
+            say("drawing the report")
+            page = render_report(folder, stored["spectra"], stored["identify"], missing)
+            folder.write("report.html", page.encode(errors="backslashreplace"))
+    return folder.path / "report.html"

@@ -1,0 +1,104 @@
+"""The whole path on a small simulated survey, with the truth beside each result."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpcmap import make_maps
+from hpcmap.analysis import plots, tables
+from hpcmap.analysis.commands import open_folder, write_faults, write_report, write_spectra
+from hpcmap.analysis.folder import STOKES, ResultFolder
+from hpcmap.analysis.sky_view import symmetric_limits, whole_sky
+from hpcmap.analysis.spectra import SpectraOptions
+from hpcmap.combine.team import Team
+from hpcmap.run.progress import Progress, printable
+from hpcmap.simulate import (
+    Simulation,
+    injected_faults,
+    input_sky,
+    input_spectra,
+    load_simulation,
+    observe,
+)
+from hpcmap.simulate.load import preset_path
+
+
+def run_demo(out: Path, team: Team, *, overwrite: bool) -> str:
+    """Collective. Returns the closing text on rank 0."""
+    say = Progress(team).say
+    with team.together():
+        simulation = load_simulation(preset_path("demo"))
+    make_maps(
+        observe(simulation, team),
+        nside=simulation.nside,
+        comm=team.comm,
+        out=out,
+        write="all",
+        overwrite=overwrite,
+        progress=True,
+    )
+    folder = open_folder(out, team)
+    faults = write_faults(folder, team, say)
+    options = SpectraOptions(fwhm=simulation.fwhm_arcmin, lmax=3 * simulation.nside // 2)
+    spectra = write_spectra(folder, options, team, say)
+    report = write_report(folder, team, say)
+    paragraphs = []
+    with team.together():
+        if team.is_root:
+            errors = _map_errors(folder, simulation)
+            folder.write("demo.png", _picture(simulation, errors, spectra))
+            paragraphs = [
+                _errors_table(folder, errors),
+                _comparison(injected_faults(simulation), faults),
+                tables.recommendation(faults),
+                printable(f"Report: {report}"),
+            ]
+    return "\n\n".join(paragraphs)
+
+
+def _map_errors(folder: ResultFolder, simulation: Simulation) -> dict[str, np.ndarray]:
+    sky = input_sky(simulation, folder.nside)[1:]
+    return {
+        label: folder.open(name).means(STOKES[1:], folder.nside) - sky
+        for label, name in (("binned", "binned.fits"), ("cleaned", "maps.fits"))
+    }
+
+
+def _errors_table(folder: ResultFolder, errors: dict[str, np.ndarray]) -> str:
+    squares = {f"{label} map": error**2 for label, error in errors.items()}
+    squares["noise alone"] = folder.open("cov.fits").means(("QQ", "UU"), folder.nside)
+    rows = [
+        [label, f"{np.sqrt(np.nanmean(values)):.3f} {folder.units}"]
+        for label, values in squares.items()
+    ]
+    return "Error of Q and U against the input sky (rms):\n" + tables.aligned(rows)
+
+
+def _comparison(injected: dict[str, dict[str, float]], record: dict[str, Any]) -> str:
+    rows = [["pair", "fault", "injected", "recovered"]]
+    for name, faults in injected.items():
+        for number, (fault, value) in enumerate(faults.items()):
+            recovered = tables.with_error(record["pairs"][name][fault])
+            label = "" if number else name
+            rows.append([label, tables.FAULT_HEADINGS[fault], f"{value:.4g}", recovered])
+    return "Faults, as detector 1 minus detector 2:\n" + tables.aligned(rows, left=2)
+
+
+@plots.drawing()
+def _picture(
+    simulation: Simulation, errors: dict[str, np.ndarray], spectra: dict[str, Any]
+) -> bytes:
+    figure = Figure((11, 3.1))
+    *skies, axes = figure.subplots(1, 3)
+    view = whole_sky(simulation.nside)
+    images = {label: view.image(error[0]) for label, error in errors.items()}
+    limits = symmetric_limits(images["binned"])
+    for panel, (label, image) in zip(skies, images.items(), strict=True):
+        view.draw(panel, image, f"Error of {label} Q [{spectra['units']}]", limits, "RdBu_r")
+    ell = np.arange(2, spectra["band_edges"][-1])
+    truth = input_spectra(simulation)[2, ell] * ell * (ell + 1) / (2 * np.pi)
+    axes.plot(ell, truth, c="black", lw=1, label="input")
+    plots.draw_spectrum(axes, spectra, "BB")
+    return plots.as_png(figure)

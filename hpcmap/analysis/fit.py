@@ -1,0 +1,183 @@
+"""Fitting temperature templates to one pair's leakage, with errors from the data's own scatter.
+
+The sum over pixels of weight x leakage x probe is the weighted cross-spectrum summed over l.
+Setting it equal to the same sum for the model allows exactly for the mask and uneven depth.
+"""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from hpcmap.analysis.leakage import Term
+from hpcmap.analysis.temperature import Temperature
+from hpcmap.analysis.templates import Templates, make_templates
+
+REGIONS = 256
+_FEWEST_REGIONS = 30
+_WELL_MEASURED = 0.1  # error over value
+# An amplitude this far below the temperature is rounding, however steady it is.
+_SMALLEST_ERROR = 1e-9
+
+
+@dataclass(frozen=True)
+class SpinFit:
+    amplitudes: np.ndarray  # by parity, then shape
+    errors: np.ndarray
+    p_value: float  # the chance of amplitudes as large without a fault
+
+
+class LeakageModel:
+    """The templates of one temperature map, which serve every pair."""
+
+    def __init__(self, temperature: Temperature, spins: Iterable[int]) -> None:
+        self.temperature = temperature
+        self.templates: dict[int, Templates] = {
+            spin: make_templates(temperature, spin) for spin in spins
+        }
+
+    def fit(self, terms: list[Term]) -> tuple[dict[int, SpinFit], list[np.ndarray]]:
+        """The spins that the data can measure, and what is left of each term."""
+        regions, freedom = self._regions(terms)
+        places = self._places(freedom)
+        residuals = [term.values.copy() for term in terms]
+        if not places:
+            return {}, residuals
+        size = sum(place.size for place in places.values())
+        matrices, vectors = np.zeros((len(regions), size, size)), np.zeros((len(regions), size))
+        for term in terms:
+            index = _unknowns(term, places)
+            for matrix, vector, region in zip(matrices, vectors, regions, strict=True):
+                probe = self._design(term, region, places, "probe") * term.weights[region]
+                matrix[index[:, None], index] += probe @ self._design(term, region, places).T
+                vector[index] += probe @ term.values[region]
+
+        amplitudes, fits = self._solve(matrices, vectors, places, freedom)
+        for term, residual in zip(terms, residuals, strict=True):
+            own = amplitudes[_unknowns(term, places)]
+            for region in regions:
+                residual[region] -= own @ self._design(term, region, places)
+        return fits, residuals
+
+    def _solve(
+        self,
+        matrices: np.ndarray,
+        vectors: np.ndarray,
+        places: dict[int, np.ndarray],
+        freedom: dict[int, float],
+    ) -> tuple[np.ndarray, dict[int, SpinFit]]:
+        """Above spin 0, the second shape is a correction of a few percent that at least doubles
+        the error. So it has no part in detection, and is fitted only to a well-measured fault.
+        """
+        free = np.ones(vectors.shape[1], bool)
+        full, full_covariance = _jackknife(matrices, vectors, free)
+        corrections = {spin: places[spin][:, 1] for spin in places.keys() & {1, 2}}
+        for index in corrections.values():
+            free[index] = False
+        amplitudes, covariance = _jackknife(matrices, vectors, free)
+        p_values = {}
+        for spin, place in places.items():
+            tested = place[:, : 1 if spin else 2].ravel()
+            block = covariance[np.ix_(tested, tested)]
+            p_values[spin] = _p_value(amplitudes[tested], block, freedom[spin])
+        for spin, index in corrections.items():
+            leading = places[spin][:, 0]
+            error = np.sqrt(full_covariance[leading, leading].max())
+            free[index] = error < _WELL_MEASURED * np.hypot(*amplitudes[leading])
+        if free.all():
+            amplitudes, covariance = full, full_covariance
+        else:
+            amplitudes, covariance = _jackknife(matrices, vectors, free)
+        errors, fits = np.sqrt(np.diag(covariance)), {}
+        for spin, place in places.items():
+            shapes = place[:, : len(self.templates[spin].shapes)]
+            fits[spin] = SpinFit(amplitudes[shapes], errors[shapes], p_values[spin])
+        return amplitudes, fits
+
+    def _regions(self, terms: list[Term]) -> tuple[list[slice], dict[int, float]]:
+        """Compact regions of equal say in the fit, and how many of them each spin rests on."""
+        says = []
+        for spin, templates in self.templates.items():
+            weight = spin_weight(terms, spin, len(self.temperature.pixels))
+            for row in templates.probe[: len(templates.shapes)]:
+                say = np.abs(row).astype(float) ** 2 * weight
+                if total := say.sum():
+                    says.append((spin, (say / total).astype(np.float32)))
+        if not says:
+            return [], {}
+        running = np.cumsum(sum(say for _, say in says), dtype=float)
+        cuts = np.searchsorted(running, np.arange(1, REGIONS) * running[-1] / REGIONS)
+        starts = np.unique([0, *cuts])
+        freedom: dict[int, float] = {}
+        for spin, say in says:
+            count = 1 / np.sum(np.add.reduceat(say, starts, dtype=float) ** 2)
+            freedom[spin] = min(freedom.get(spin, np.inf), count - 1)
+        regions = [slice(*ends) for ends in itertools.pairwise([*starts, len(running)])]
+        return regions, {spin: n for spin, n in freedom.items() if n >= _FEWEST_REGIONS}
+
+    def _places(self, spins: Iterable[int]) -> dict[int, np.ndarray]:
+        """Where each spin's unknowns stand in the fit, by parity and template."""
+        places, size = {}, 0
+        for spin in spins:
+            shape = (2 if spin else 1, len(self.templates[spin].signal))
+            places[spin] = size + np.arange(np.prod(shape)).reshape(shape)
+            size += places[spin].size
+        return places
+
+    def _design(
+        self, term: Term, region: slice, places: dict[int, np.ndarray], kind: str = "signal"
+    ) -> np.ndarray:
+        """A row for each of the term's unknowns."""
+        rows = [np.empty((0, region.stop - region.start))]
+        for spin, response in term.responses.items():
+            if spin in places:
+                seen = getattr(self.templates[spin], kind)[:, region] * response[region]
+                rows += [seen.real, seen.imag] if spin else [seen.real]
+        return np.concatenate(rows)
+
+
+def _unknowns(term: Term, places: dict[int, np.ndarray]) -> np.ndarray:
+    return np.array(
+        [n for spin in term.responses if spin in places for n in places[spin].flat], int
+    )
+
+
+def spin_weight(terms: list[Term], spin: int, n_pixels: int) -> np.ndarray:
+    """The inverse variance with which each pixel measures one component of a spin's field."""
+    weight = np.zeros(n_pixels)
+    for term in terms:
+        if spin in term.responses:
+            weight += term.weights * np.abs(term.responses[spin]) ** 2
+    return weight / 2 if spin else weight
+
+
+def _jackknife(
+    matrices: np.ndarray, vectors: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The solution for the free unknowns, and its covariance by leaving out each region.
+
+    This needs no noise model, so it holds when sigma is wrong or unknown, and it counts
+    whatever else disturbs the leakage maps on scales smaller than a region.
+    """
+    matrix, vector = matrices.sum(axis=0), vectors.sum(axis=0)
+    sizes = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.divide(free, sizes, out=np.zeros(len(free)), where=sizes > 0)
+
+    def solve(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        inverse = np.linalg.pinv(left * scale * scale[:, None], rcond=1e-12)
+        return np.einsum("...ij,...j->...i", inverse, right * scale) * scale
+
+    solution = solve(matrix, vector)
+    shifts = solve(matrix - matrices, matrices @ solution - vectors)
+    shifts -= shifts.mean(axis=0)
+    covariance = shifts.T @ shifts * (1 - 1 / len(shifts))
+    return solution, covariance + np.eye(len(free)) * _SMALLEST_ERROR**2
+
+
+def _p_value(amplitudes: np.ndarray, covariance: np.ndarray, freedom: float) -> float:
+    """Hotelling's test, which allows for the covariance being an estimate."""
+    count, spare = len(amplitudes), freedom - len(amplitudes) + 1
+    chi_squared = amplitudes @ np.linalg.solve(covariance, amplitudes)
+    return float(stats.f.sf(chi_squared * spare / (count * freedom), count, spare))

@@ -1,0 +1,77 @@
+"""The output folder of a run, as the analysis commands read it and add to it."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from hpcmap.analysis.mapfile import MapFile
+from hpcmap.errors import InputError
+from hpcmap.textfile import read_text
+
+FORMAT_VERSION = 1
+STOKES = ("TEMPERATURE", "Q_POLARISATION", "U_POLARISATION")
+
+
+class ResultFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        if not self.path.is_dir():
+            raise InputError(f"{self.path}: not a folder; give the --out folder of hpcmap map")
+        summary = self.load("summary")
+        if summary is None:
+            raise InputError(
+                f"{self.path}: has no summary.json, so it is not a finished result of hpcmap map"
+            )
+        if not summary["pixels"]["solved"]:
+            raise InputError(f"{self.path}: no pixel was solved, so there is nothing to analyse")
+        self.summary = summary
+        self.nside: int = summary["nside"]
+        self.units: str = summary["units"] or "map units"
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    def open(self, name: str) -> MapFile:
+        file = MapFile(self.path / name)
+        if file.nside != self.nside:
+            raise InputError(f"{file.path}: has Nside {file.nside}, but the run had {self.nside}")
+        return file
+
+    def load(self, kind: str) -> dict[str, Any] | None:
+        """The contents of <kind>.json, or None if there is no such file."""
+        path = self.path / f"{kind}.json"
+        if not path.exists():
+            return None
+        try:
+            record = json.loads(read_text(path))
+        except json.JSONDecodeError as error:
+            raise InputError(f"{path}: not valid JSON: {error}") from None
+        if not isinstance(record, dict) or record.get("format") != f"hpcmap-{kind}":
+            raise InputError(f"{path}: was not written by hpcmap")
+        if record.get("version") != FORMAT_VERSION:
+            raise InputError(
+                f"{path}: has format version {record.get('version')}, "
+                f"and this hpcmap reads version {FORMAT_VERSION}"
+            )
+        return record
+
+    def check_writable(self) -> None:
+        if not os.access(self.path, os.W_OK):
+            raise InputError(f"{self.path}: cannot be written to")
+
+    def store(self, kind: str, record: dict[str, Any], table: str, picture: bytes) -> None:
+        """Write <kind>.txt, .png and .json."""
+        self.write(f"{kind}.txt", (table + "\n").encode())
+        self.write(f"{kind}.png", picture)
+        labelled = {"format": f"hpcmap-{kind}", "version": FORMAT_VERSION, **record}
+        self.write(f"{kind}.json", json.dumps(labelled, allow_nan=False).encode())
+
+    def write(self, name: str, contents: bytes) -> Path:
+        """The file appears under its name only when it is whole."""
+        temporary = self.path / f".{name}.{os.getpid()}.tmp"
+        try:
+            temporary.write_bytes(contents)
+            return temporary.replace(self.path / name)
+        finally:
+            temporary.unlink(missing_ok=True)

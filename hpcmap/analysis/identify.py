@@ -1,0 +1,179 @@
+"""Which faults each pair has, in physical units, and which spins are worth fitting."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from hpcmap.analysis.cross_spectra import band_edges, cross_spectra
+from hpcmap.analysis.fit import LeakageModel, SpinFit
+from hpcmap.analysis.folder import STOKES, ResultFolder
+from hpcmap.analysis.leakage import Term, read_terms
+from hpcmap.analysis.temperature import HIGHEST_NSIDE, prepare_temperature
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+
+FALSE_ALARM = 0.01
+MOST_SIGMA = 30.0
+ARCMIN = np.radians(1 / 60)
+
+# To second order in the beam, half the difference of a pair is
+#     gain T / 2 + (x T_x + y T_y) / 2
+#     + (size (T_xx + T_yy) + plus (T_xx - T_yy) + cross 2 T_xy) / 8.
+# Each fault's spin, parity and shape, and the factor from that amplitude to its value.
+FAULTS = {
+    "gain": (0, 0, 0, 2),
+    "pointing_x_arcmin": (1, 0, 0, 2),
+    "pointing_y_arcmin": (1, 1, 0, 2),
+    "ellipticity_plus_arcmin2": (2, 0, 0, 8),
+    "ellipticity_cross_arcmin2": (2, 1, 0, 8),
+    "beam_size_arcmin2": (0, 0, 1, -8),
+}
+
+
+def identify_faults(
+    folder: ResultFolder,
+    team: Team | None = None,
+    *,
+    false_alarm: float = FALSE_ALARM,
+    say: Callable[[str], None] = lambda text: None,
+) -> dict[str, Any]:
+    """The contents of identify.json, on every rank. The ranks share out the pairs.
+
+    `false_alarm` is the chance that anything at all is flagged when every pair is clean.
+    """
+    team = team or Team()
+    found = {}
+    with team.together():
+        if not 0 < false_alarm < 1:
+            raise InputError(f"--false-alarm {false_alarm}: must be between 0 and 1")
+        files, spins = _leakage_files(folder), _spins_tested(folder.summary)
+        threshold = false_alarm / (len(files) * len(spins))
+        mine = {name: folder.open(files[name]) for name in list(files)[team.rank :: team.size]}
+    nside = 0
+    with team.together():
+        if mine:
+            say("taking derivatives of the temperature map")
+            values = folder.open("maps.fits").means(STOKES[:1], min(folder.nside, HIGHEST_NSIDE))
+            model = LeakageModel(prepare_temperature(values[0]), spins)
+            nside = model.temperature.sphere.nside
+        for number, (name, file) in enumerate(mine.items()):
+            if number % max(1, len(mine) // 10) == 0:
+                say(f"fitting pair {number * team.size + 1} of {len(files)}")
+            terms = read_terms(file, spins, nside, model.temperature.pixels)
+            found[name] = examine_pair(model, terms, threshold)
+    nside = team.bcast(nside)
+    for part in team.allgather(found):
+        found |= part
+    pairs = {name: found[name] for name in files}
+    return {
+        "pairs": pairs,
+        "spins_tested": spins,
+        "false_alarm": false_alarm,
+        "threshold_sigma": significance(threshold),
+        **_recommendation(folder.summary, pairs, spins),
+        "nside": nside,
+        "band_edges": band_edges(nside).tolist(),
+        "units": folder.units,
+        "notes": _notes(folder.summary, pairs, spins),
+    }
+
+
+def examine_pair(model: LeakageModel, terms: list[Term], threshold: float) -> dict[str, Any]:
+    """One pair's entry. A spin is detected if its p-value is below `threshold`."""
+    fits, residuals = model.fit(terms)
+    return {
+        "detected_spins": [spin for spin, fit in fits.items() if fit.p_value < threshold],
+        "significance_sigma": {
+            str(spin): significance(fits[spin].p_value) if spin in fits else None
+            for spin in model.templates
+        },
+        **physical_faults(fits, model.temperature.sphere.nside),
+        "cross_spectra": {
+            str(spin): cross_spectra(model, spin, fit, terms, residuals)
+            for spin, fit in fits.items()
+        },
+    }
+
+
+def physical_faults(fits: dict[int, SpinFit], nside: int) -> dict[str, dict[str, float | None]]:
+    faults: dict[str, dict[str, float | None]] = {}
+    for name, (spin, parity, shape, factor) in FAULTS.items():
+        faults[name] = {"value": None, "error": None}
+        if spin in fits:
+            scale = factor / (nside * ARCMIN) ** (spin + 2 * shape)
+            faults[name] = {
+                "value": float(fits[spin].amplitudes[parity, shape] * scale),
+                "error": float(fits[spin].errors[parity, shape] * abs(scale)),
+            }
+    return faults
+
+
+def significance(p_value: float) -> float:
+    """The two-sided Gaussian deviation that is as unlikely."""
+    return min(abs(float(stats.norm.isf(p_value / 2))), MOST_SIGMA)
+
+
+def estimate_penalty(penalty: float, fitted: list[int], kept: list[int]) -> float:
+    """The noise power over binning with fewer spins, if each term costs the same information."""
+
+    def n_terms(spins: list[int]) -> int:
+        return sum(2 if spin else 1 for spin in spins)
+
+    return 1 / (1 - (1 - 1 / penalty) * n_terms(kept) / n_terms(fitted))
+
+
+def _leakage_files(folder: ResultFolder) -> dict[str, str]:
+    files: dict[str, str] = folder.summary.get("leakage_files") or {}
+    if files and _spins_tested(folder.summary):
+        return files
+    spins = "" if _spins_tested(folder.summary) else " and without --spins none"
+    raise InputError(
+        f"{folder.path}: has no leakage maps. "
+        f"To make them, run hpcmap map again with --write leakage --overwrite{spins}"
+    )
+
+
+def _spins_tested(summary: dict[str, Any]) -> list[int]:
+    spins = set(summary["options"]["spins"])
+    # A polynomial holds every spin, whichever were asked for elsewhere.
+    return sorted(spins | {0, 1, 2} if summary["methods"].get("legendre") else spins)
+
+
+def _recommendation(
+    summary: dict[str, Any], pairs: dict[str, Any], spins: list[int]
+) -> dict[str, Any]:
+    def needed(spin: int) -> bool:
+        measured = [pair["significance_sigma"][str(spin)] is not None for pair in pairs.values()]
+        return not any(measured) or any(spin in pair["detected_spins"] for pair in pairs.values())
+
+    kept = [spin for spin in spins if needed(spin)]
+    penalty = summary["noise_penalty"]
+    if summary["methods"].get("legendre") and kept:
+        after = penalty  # the polynomial stays, and costs what it did
+    else:
+        after = estimate_penalty(penalty, spins, kept)
+    return {
+        "recommended_spins": kept,
+        "noise_penalty": {"now": penalty, "recommended": after},
+        "noise_saved": 1 - after / penalty,
+    }
+
+
+def _notes(summary: dict[str, Any], pairs: dict[str, Any], spins: list[int]) -> list[str]:
+    notes = []
+    if untested := [str(spin) for spin in (0, 1, 2) if spin not in spins]:
+        notes.append(f"Not tested, because the run did not fit it: spin {', '.join(untested)}.")
+    if count := sum(None in pair["significance_sigma"].values() for pair in pairs.values()):
+        notes.append(
+            f"For {count} of {len(pairs)} pairs, too few pixels measure some spin. "
+            "A spin that no pair measures stays in the recommendation."
+        )
+    if summary["methods"].get("legendre"):
+        notes.append(
+            "In Legendre pixels the polynomial removes every spin, so --spins saves nothing there."
+        )
+        if summary["options"]["order"] < 2:
+            notes.append("Below --order 2, values from Legendre pixels can be low by a tenth.")
+    return notes

@@ -1,0 +1,197 @@
+"""The power spectra of a result: choosing the weight, the bands and the way to remove noise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcmap.analysis.band_errors import BandErrors
+from hpcmap.analysis.beam import gaussian_beam, read_beam
+from hpcmap.analysis.dipole import remove_dipole
+from hpcmap.analysis.folder import STOKES, ResultFolder
+from hpcmap.analysis.pixel_window import pixel_window
+from hpcmap.analysis.pseudo_cl import PseudoCl, Spectra
+from hpcmap.analysis.sky_weight import default_taper_deg, read_mask, sky_weight
+from hpcmap.errors import InputError
+from hpcmap.options import SPLITS
+
+HIGHEST_LMAX = 8192
+_DEFAULT_LMAX = 2500
+_FAINTEST_BEAM = 0.02  # by default, bands end where the beam has fallen this far
+_BANDS = 25
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectraOptions:
+    """The options of `hpcmap spectra`. None chooses a value to suit the maps."""
+
+    fwhm: float | None = None  # arcmin
+    beam: Path | None = None
+    mask: Path | None = None
+    apodise: float | None = None  # degrees
+    lmax: int | None = None
+    bin_width: int | None = None
+    noise: str = "auto"
+
+
+def estimate_spectra(
+    folder: ResultFolder,
+    options: SpectraOptions | None = None,
+    say: Callable[[str], None] = lambda text: None,
+) -> dict[str, Any]:
+    """The contents of spectra.json."""
+    options = options or SpectraOptions()
+    _check(options, folder.nside)
+    notes: list[str] = []
+    noise = _noise_method(folder, options.noise, notes)
+    nside = min(folder.nside, 2048 if (options.lmax or 0) <= 4096 else 4096)
+    beam, lmax = _beam_and_lmax(options, nside, notes)
+    mask = read_mask(options.mask, nside, folder.summary["frame"]) if options.mask else None
+
+    say("reading the maps")
+    prefixes = [f"splits/{noise}-{half}/" for half in (1, 2)] if noise in SPLITS else [""]
+    maps = [folder.open(f"{prefix}maps.fits").means(STOKES, nside) for prefix in prefixes]
+    variance = folder.open(f"{prefixes[0]}cov.fits").variances(("II", "QQ", "UU"), nside)
+    for prefix in prefixes[1:]:
+        variance += folder.open(f"{prefix}cov.fits").variances(("II", "QQ", "UU"), nside)
+    used = np.all([np.isfinite(row) for rows in (*maps, variance) for row in rows], axis=0)
+    mask = used if mask is None else mask * used
+    if not mask.any():
+        raise InputError(f"{folder.path}: no pixel is both solved in every map and unmasked")
+    taper = default_taper_deg(mask > 0) if options.apodise is None else options.apodise
+    weight = sky_weight(mask, variance[1] + variance[2], taper)
+    if not weight.any():
+        raise InputError(f"a taper of {taper:g} degrees leaves no sky; give a smaller --apodise")
+    sky_fraction = float(np.mean(weight**2, dtype=float) ** 2 / np.mean(weight**4, dtype=float))
+    for rows in maps:
+        remove_dipole(rows[0], weight > 0)
+
+    say("computing the mode coupling")
+    edges = _band_edges(lmax, options.bin_width, sky_fraction)
+    reach = min(3 * nside - 1, lmax + max(lmax // 8, 2 * (edges[1] - edges[0])))
+    beam = np.pad(beam, ((0, 0), (0, max(0, reach + 1 - beam.shape[1]))), mode="edge")
+    estimator = PseudoCl(
+        weight, reach, edges, beam=beam[:, : reach + 1] * pixel_window(nside, reach)
+    )
+    errors = BandErrors(estimator, list(variance))
+
+    say("transforming the maps")
+    record: dict[str, Any] = {
+        "spectra": _bands(estimator, errors, maps, variance if noise == "cov" else None)
+    }
+    del maps
+    if all(folder.has(f"{prefix}binned.fits") for prefix in prefixes):
+        binned = [
+            folder.open(f"{prefix}binned.fits").means(STOKES[1:], nside) for prefix in prefixes
+        ]
+        plain = variance[1:] / _noise_ratio(folder, nside, notes) if noise == "cov" else None
+        record["binned"] = _bands(estimator, errors, binned, plain)
+    return {
+        "ell": estimator.ell.tolist(),
+        "band_edges": edges.tolist(),
+        **record,
+        "units": folder.units,
+        "noise": noise,
+        "beam": str(options.beam) if options.beam else None,
+        "fwhm_arcmin": options.fwhm,
+        "mask": str(options.mask) if options.mask else None,
+        "apodise_deg": taper,
+        "sky_fraction": sky_fraction,
+        "nside": nside,
+        "notes": notes,
+    }
+
+
+def _bands(
+    estimator: PseudoCl, errors: BandErrors, maps: list[np.ndarray], variance: np.ndarray | None
+) -> dict[str, dict[str, list[float]]]:
+    """Of one map, less its noise if `variance` is given, or of two maps crossed."""
+    transforms = [estimator.transform(rows) for rows in maps]
+    signal = estimator.coupled(transforms[0], transforms[-1])
+    noises: list[Any]
+    if len(maps) == 2:
+        totals: list[Spectra] = [estimator.coupled(alm, alm) for alm in transforms]
+        noises = [{name: total[name] - signal[name] for name in signal} for total in totals]
+    else:
+        noises = [{} if variance is None else estimator.noise_levels(list(variance))] * 2
+        signal = {name: row - noises[0].get(name, 0) for name, row in signal.items()}
+    deviations = errors.errors(signal, noises, crossed=len(maps) == 2)
+    return {
+        name: {"value": values.tolist(), "error": deviations[name].tolist()}
+        for name, values in estimator.decouple(signal).items()
+    }
+
+
+def _check(options: SpectraOptions, nside: int) -> None:
+    if options.fwhm is not None and options.beam:
+        raise InputError("give --fwhm or --beam, not both")
+    for flag, value in (("--fwhm", options.fwhm), ("--apodise", options.apodise)):
+        if value is not None and not 0 <= value < math.inf:
+            raise InputError(f"{flag} {value}: must be a number, at least 0")
+    highest = min(3 * nside - 1, HIGHEST_LMAX)
+    if options.lmax is not None and not 2 <= options.lmax <= highest:
+        raise InputError(f"--lmax {options.lmax}: must be from 2 to {highest} at Nside {nside}")
+    if options.bin_width is not None and options.bin_width < 1:
+        raise InputError(f"--bin-width {options.bin_width}: must be at least 1")
+    if options.noise not in (choices := ("auto", "cov", "none", *SPLITS)):
+        raise InputError(f"--noise {options.noise!r}: choose from {', '.join(choices)}")
+
+
+def _noise_method(folder: ResultFolder, wanted: str, notes: list[str]) -> str:
+    splits = [name for name in SPLITS if all(folder.has(f"splits/{name}-{n}") for n in (1, 2))]
+    known = folder.summary["noise_known"]
+    if wanted == "auto":
+        wanted = "cov" if known else next(iter(splits), "none")
+        if wanted == "none":
+            notes.append(
+                "The spectra include the noise, because the input gave no sigma. "
+                "To remove it, map with --split halves."
+            )
+    elif wanted == "cov" and not known:
+        raise InputError(
+            "--noise cov: the input gave no sigma, so cov.fits is only relative; "
+            "map with --split halves and give --noise halves"
+        )
+    elif wanted in SPLITS and wanted not in splits:
+        raise InputError(f"--noise {wanted}: run hpcmap map again with --split {wanted}")
+    return wanted
+
+
+def _beam_and_lmax(options: SpectraOptions, nside: int, notes: list[str]) -> tuple[np.ndarray, int]:
+    beam = read_beam(options.beam) if options.beam else gaussian_beam(options.fwhm or 0, 3 * nside)
+    if options.fwhm is None and not options.beam:
+        notes.append("The spectra are still smoothed by the beam. Give --fwhm or --beam.")
+
+    def last_above(level: float) -> int:
+        return int(np.argmin([*(beam[:, 2:].min(axis=0) > level), False])) + 1
+
+    lmax = options.lmax or max(2, min(2 * nside, _DEFAULT_LMAX, last_above(_FAINTEST_BEAM)))
+    if lmax > (limit := last_above(1e-4)):
+        raise InputError(f"--lmax {lmax}: the beam ends, or is under 1e-4, beyond l = {limit}")
+    return beam, lmax
+
+
+def _band_edges(lmax: int, width: int | None, sky_fraction: float) -> np.ndarray:
+    # A patch cannot tell apart multipoles that differ by less than about pi over its size.
+    narrowest = 1 if sky_fraction > 0.5 else math.ceil(1.5 / math.sqrt(sky_fraction))
+    if width is None:
+        width = max(min(max(4 * narrowest, math.ceil(lmax / _BANDS)), lmax - 1), narrowest)
+    if not narrowest <= width < lmax:
+        raise InputError(
+            f"bands {width} wide will not do: {sky_fraction:.2%} of the sky needs a width of at "
+            f"least {narrowest}, and l goes from 2 to {lmax}; change --bin-width or --lmax"
+        )
+    return np.arange(2, lmax + 2, width)
+
+
+def _noise_ratio(folder: ResultFolder, nside: int, notes: list[str]) -> np.ndarray | float:
+    if folder.has("coverage.fits"):
+        return folder.open("coverage.fits").means(("NOISE_RATIO",), nside)[0]
+    notes.append(
+        "The noise of the binned map is scaled from the mean noise penalty. "
+        "For its exact value, map with --write coverage."
+    )
+    return folder.summary["noise_penalty"]

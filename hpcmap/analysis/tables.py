@@ -1,0 +1,125 @@
+"""Results in words and aligned columns, for the terminal and the report."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from hpcmap.analysis.identify import MOST_SIGMA
+from hpcmap.run.progress import printable
+
+FAULT_HEADINGS = {
+    "gain": "gain",
+    "pointing_x_arcmin": "pointing x [']",
+    "pointing_y_arcmin": "pointing y [']",
+    "ellipticity_plus_arcmin2": "ellipticity + ['^2]",
+    "ellipticity_cross_arcmin2": "ellipticity x ['^2]",
+    "beam_size_arcmin2": "beam size ['^2]",
+}
+
+
+def aligned(rows: Sequence[Sequence[str]], *, left: int = 1) -> str:
+    """Columns, of which the first `left` are set left and the others right."""
+    cells = [[one_line(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if number < left else cell.rjust(width)
+            for number, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    )
+
+
+def one_line(text: str) -> str:
+    return printable(text).replace("\n", "\\n")
+
+
+def with_error(measured: dict[str, float | None], sign: str = "+-") -> str:
+    """A value to the second digit of its error."""
+    value, error = measured["value"], measured["error"]
+    if value is None or not error:
+        return "-"
+    places = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:z.{places}f} {sign} {error:.{places}f}"
+
+
+def in_sigmas(significance: float | None) -> str:
+    if significance is None:
+        return "-"
+    return f">{MOST_SIGMA:.0f}" if significance >= MOST_SIGMA else f"{significance:.1f}"
+
+
+def spin_list(spins: Sequence[int]) -> str:
+    return ",".join(map(str, spins)) or "none"
+
+
+def faults_table(record: dict[str, Any]) -> str:
+    """identify.json as text, ending with the spins to use."""
+    pairs = record["pairs"]
+    spins = [["pair", *(f"spin {spin}" for spin in record["spins_tested"]), "detected"]]
+    faults = [["pair", *FAULT_HEADINGS.values()]]
+    for name, pair in pairs.items():
+        sigmas = map(in_sigmas, pair["significance_sigma"].values())
+        spins.append([name, *sigmas, spin_list(pair["detected_spins"])])
+        faults.append([name, *(with_error(pair[fault]) for fault in FAULT_HEADINGS)])
+    return "\n\n".join(
+        [
+            "Faults, as detector 1 minus detector 2:\n" + aligned(faults),
+            "Significance in sigma:\n" + aligned(spins),
+            "\n".join([detection_rule(record), *record["notes"]]),
+            recommendation(record),
+        ]
+    )
+
+
+def detection_rule(record: dict[str, Any]) -> str:
+    return (
+        f"A spin is detected above {record['threshold_sigma']:.1f} sigma: if every pair is clean, "
+        f"the chance of any detection is {100 * record['false_alarm']:g}%."
+    )
+
+
+def recommendation(record: dict[str, Any]) -> str:
+    kept, penalty = record["recommended_spins"], record["noise_penalty"]
+    advice = f"Use --spins {spin_list(kept)}"
+    if kept == record["spins_tested"]:
+        return (
+            f"{advice}: no spin can be dropped, so no noise is saved. "
+            f"The noise power stays {penalty['now']:.3f} times that of binning."
+        )
+    about = "about " if kept else ""
+    return (
+        f"{advice}: that saves {about}{record['noise_saved']:.1%} of the noise power, "
+        f"from {penalty['now']:.3f} to {about}{penalty['recommended']:.3f} times that of binning."
+    )
+
+
+def spectra_table(record: dict[str, Any]) -> str:
+    """spectra.json as text that numpy.loadtxt reads."""
+    columns = dict(record["spectra"])
+    columns |= {f"binned_{name}": bands for name, bands in record.get("binned", {}).items()}
+    rows = [["# l_min", "l_max", *(word for name in columns for word in (name, f"{name}_error"))]]
+    for band, low in enumerate(record["band_edges"][:-1]):
+        numbers = (bands[kind][band] for bands in columns.values() for kind in ("value", "error"))
+        high = record["band_edges"][band + 1] - 1
+        rows.append([str(low), str(high), *(f"{number:.5g}" for number in numbers)])
+    comments = [f"l (l + 1) C_l / 2 pi, in {squared(record['units'])}.", *spectra_method(record)]
+    return "\n".join([*(f"# {one_line(line)}" for line in comments), aligned(rows, left=0)])
+
+
+def spectra_method(record: dict[str, Any]) -> list[str]:
+    noise = {"cov": "Noise bias removed with cov.fits", "none": "Noise bias not removed"}.get(
+        record["noise"], f"Cross-spectra of the split {record['noise']}"
+    )
+    beam = f"the beam in {record['beam']} and " if record["beam"] else ""
+    beam += f"a {record['fwhm_arcmin']:g}' beam and " if record["fwhm_arcmin"] else ""
+    taper = f", tapered over {record['apodise_deg']:g} degrees" if record["apodise_deg"] else ""
+    return [
+        f"{noise}. Corrected for {beam}the pixel window. "
+        f"Effective sky fraction {record['sky_fraction']:.3g}{taper}.",
+        *record["notes"],
+    ]
+
+
+def squared(units: str) -> str:
+    return f"{units}^2" if units.replace("_", "").isalpha() else f"({units})^2"

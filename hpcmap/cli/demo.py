@@ -1,0 +1,25 @@
+"""`hpcmap demo`: simulate, map, identify and report."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command("demo")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    default="demo-output",
+    metavar="DIR",
+    help="The output folder. Default: demo-output.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace a finished result.")
+def command(out: Path, overwrite: bool) -> None:
+    """Map a small simulated survey with faulty detectors, find the faults, and write a report."""
+    from hpcmap.analysis.demo import run_demo
+    from hpcmap.cli.launch import world
+
+    team = world()
+    text = run_demo(out, team, overwrite=overwrite)
+    if team.is_root:
+        click.echo(text)

@@ -1,0 +1,30 @@
+"""`hpcmap identify`: which systematics each pair has."""
+
+import click
+
+
+@click.command("identify")
+@click.argument("folder", metavar="DIR")
+@click.option(
+    "--false-alarm",
+    type=float,
+    default=0.01,
+    metavar="P",
+    help="The chance of any detection if every pair is clean. Default: 0.01.",
+)
+def command(folder: str, false_alarm: float) -> None:
+    """Measure each pair's gain, pointing and ellipticity, and say which --spins to use.
+
+    DIR must have been mapped with --write leakage. Writes DIR/identify.json, .txt and .png.
+    """
+    from hpcmap.analysis.commands import open_folder, write_faults
+    from hpcmap.analysis.tables import faults_table
+    from hpcmap.cli.launch import world
+    from hpcmap.run.progress import Progress
+
+    team = world()
+    say, result = Progress(team).say, open_folder(folder, team)
+    record = write_faults(result, team, say, false_alarm)
+    say(f"wrote {result.path / 'identify'}.json, .txt and .png")
+    if team.is_root:
+        click.echo(faults_table(record))
