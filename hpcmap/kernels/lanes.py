@@ -11,12 +11,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 Lanes = Any  # for annotations: the type exists only inside compiled code
+
+intrinsic: Callable[..., Any] = extending.intrinsic  # its own annotation miscounts arguments
 
 I32 = ir.IntType(32)
 DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)

@@ -5,10 +5,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from hpcmap.kernels.jit import inline
-from hpcmap.kernels.lanes import DOUBLES, I32, WIDTH, Lanes, lanes_type, shuffle
+from hpcmap.kernels.lanes import DOUBLES, I32, WIDTH, Lanes, intrinsic, lanes_type, shuffle
 
 BLOCK = 8  # columns that one transposition moves: a cache line of float64
 

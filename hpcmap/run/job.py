@@ -122,7 +122,8 @@ def _already_done(
     with team.together():
         if change and not options.overwrite:
             raise InputError(
-                f"{folder.path} holds a finished result, made with {change}; --overwrite replaces it"
+                f"{folder.path} holds a finished result, made with {change}; "
+                "--overwrite replaces it"
             )
     return None if change else finished
 
@@ -163,7 +164,7 @@ def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
     peak, sent, collectives = team.max(
         np.array([peak_memory(), team.bytes_sent, team.collectives])
     ).tolist()
-    summaries = []
+    summaries: list[dict[str, Any]] = []
     for selection, outcome in zip(recipe.selections, state.finished, strict=True):
         prefix = within(selection.name, "-")[:-1]
         used = sum(counts[0] for counts in outcome["counts"].values())

@@ -12,6 +12,8 @@ from hpcmap.run.recipe import Recipe
 from hpcmap.run.stopwatch import Stopwatch
 from hpcmap.run.timeline import Piece, Selection, take_samples
 
+_STILL_RAD = 1e-3
+
 
 class Stream:
     def __init__(self, recipe: Recipe, round_length: int, stopwatch: Stopwatch) -> None:
@@ -52,14 +54,15 @@ class Stream:
         return [taken, taken - left_out - flagged - non_finite, flagged, non_finite]
 
     def _watch_plate(self) -> None:
-        records = self.locator.records[:, : self.locator.count : 97]
-        usable = records[:, records[TAG] >= 0]
-        angles = (usable[CHI] - usable[PSI]) / 2
-        if len(angles):
+        records = self.locator.records[:, : self.locator.count]
+        usable = records[TAG] >= 0
+        if usable.any():
+            angles = (records[CHI][usable] - records[PSI][usable]) / 2
             self.plate_angle = float(angles[0]) if self.plate_angle is None else self.plate_angle
             self.plate_moves = plate_differs(angles, self.plate_angle)
 
 
 def plate_differs(angles: np.ndarray, reference: float) -> bool:
     """Whether any angle modulates differently: a quarter turn of the plate changes nothing."""
-    return bool(np.any(np.abs(np.sin(2 * (angles - reference))) > 1e-3))
+    moved = angles[np.abs(angles - reference) > _STILL_RAD]
+    return bool(np.any(np.abs(np.sin(2 * (moved - reference))) > 2 * _STILL_RAD))

@@ -28,8 +28,6 @@ def summarise(recipe: Recipe, selection: Selection, outcome: dict[str, Any]) -> 
     notes = list(catalog.notes)
     if not recipe.noise_known:
         notes.append("no noise level was given, so cov.fits assumes sigma = 1 for every detector")
-    if options.frame is None:
-        notes.append("the input does not state its frame, so the maps have no COORDSYS")
     if "leakage" in options.write and "leakage" not in recipe.products:
         notes.append("there are no leakage files, because no leakage terms were fitted")
     warnings = [
@@ -38,9 +36,7 @@ def summarise(recipe: Recipe, selection: Selection, outcome: dict[str, Any]) -> 
         if counts[2]
     ]
     if len(warnings) > 3:
-        warnings = [
-            f"dropped {non_finite:,} non-finite samples of {len(warnings)} pairs that were not flagged"
-        ]
+        warnings = [f"dropped {non_finite:,} unflagged non-finite samples of {len(warnings)} pairs"]
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -150,7 +146,7 @@ def explain_no_solution(
     elif not outcome["binnable"]:
         cause = (
             "no pixel is seen at enough polarisation angles to separate Q from U, even without "
-            "leakage terms. Check psi, the plate's angle and the detectors' angles, or lower --nside"
+            "leakage terms. Check psi and the angles of the plate and detectors, or lower --nside"
         )
     else:
         cause = (
@@ -171,7 +167,8 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
     dropped = samples["dropped"]
     return [
         f"Nside {summary['nside']}, {len(summary['pairs'])} pair(s), {method}",
-        f"samples: {samples['used']:,} used, {dropped['flagged']:,} flagged, {dropped['non_finite']:,} not finite",
+        f"samples: {samples['used']:,} used, {dropped['flagged']:,} flagged, "
+        f"{dropped['non_finite']:,} not finite",
         f"pixels:  {pixels['solved']:,} solved of {pixels['hit']:,} hit "
         f"({pixels['solved'] / pixels['total']:.1%} of the sky)",
         f"noise:   {summary['noise_penalty']:.3f} times the power of a binned map",

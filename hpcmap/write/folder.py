@@ -138,7 +138,7 @@ class OutputFolder:
         if (self.path / SUMMARY).exists():
             os.replace(self.path / SUMMARY, self._previous)
         if (previous := _read_summary(self._previous)) is not None:
-            self._remove_stale([name for name in previous.get("files", [])], set(names))
+            self._remove_stale(previous.get("files", []), set(names))
             self._previous.unlink()
         for name in sorted(names, key=lambda name: name.endswith(SUMMARY)):
             if (staged := self.staged(name)).exists():

@@ -1,0 +1,146 @@
+"""Tests that every rank runs together; test_ranks.py launches them."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support.dense import assert_matches, dense_fit, reader_of
+from support.surveys import make_survey, part_of, write_pairs
+
+from hpcmap import InputError, make_maps
+from hpcmap.combine import allreduce, team
+from hpcmap.combine.scatter import Scatter
+from hpcmap.write import fits
+
+pytestmark = pytest.mark.mpi
+COMM = MPI.COMM_WORLD
+STRATEGIES = ["scatter", "allreduce"]
+ARCS = np.concatenate([[0, 1e-3], np.linspace(0.02, 3.1, 38), np.full(8, 2 * np.pi)])
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Path(COMM.bcast(str(tmp_path)))
+
+
+def on_all(result):
+    """Every rank checks the same values, so that all fail together and none hangs."""
+    return lambda name, **which: COMM.bcast(result.gather(name, **which))
+
+
+def own_stretch(pairs):
+    """Uneven shares. With several ranks, the last has nothing and the first only flags."""
+    if COMM.size == 1:
+        return pairs
+    if COMM.rank == COMM.size - 1:
+        return []
+    edges = (len(pairs[0].psi) * np.linspace(0, 1, COMM.size) ** 2).astype(int)
+    own = [part_of(pair, slice(*edges[COMM.rank : COMM.rank + 2])) for pair in pairs]
+    nothing = np.full(50, np.nan)
+    junk = replace(part_of(pairs[0], slice(50)), theta=nothing, d1=nothing, flags=np.ones(50))
+    return [*own, junk] if COMM.rank == 0 else own
+
+
+def files_of(folder, pairs, cuts):
+    if COMM.rank == 0:
+        write_pairs(folder / "tod", pairs, cuts)
+    return COMM.bcast(folder / "tod")
+
+
+@pytest.mark.parametrize("reduce", STRATEGIES)
+def test_arrays_equal_the_dense_fit(reduce):
+    pairs = make_survey(1).pairs
+    result = make_maps(own_stretch(pairs), 2, comm=COMM, reduce=reduce)
+    assert_matches(on_all(result), dense_fit(pairs, 2))
+    assert COMM.size == 1 or list(result.summary["parallel"]["rounds"]) == [reduce]
+    _, q, _ = result.gather("maps")
+    assert COMM.allgather(len(q)) == [48] + [0] * (COMM.size - 1)
+
+
+@pytest.mark.parametrize("reduce", STRATEGIES)
+def test_uneven_files_with_a_rank_all_flagged(folder, reduce):
+    flags = np.arange(48 * 80) < 48 * 40
+    pairs = [replace(pair, flags=flags) for pair in make_survey(2, depth=80).pairs]
+    tod = files_of(folder, pairs, (1, 1, 700, 3839))
+    make_maps(tod, 2, comm=COMM, reduce=reduce, dtype="float64", out=folder / "out")
+    assert_matches(reader_of(folder / "out"), dense_fit(pairs, 2))
+
+
+@pytest.mark.parametrize("reduce", STRATEGIES)
+def test_arcs_are_found_over_all_ranks_and_files(folder, reduce):
+    # In order of angle, so that each rank sees only a part of each arc.
+    pairs = [
+        part_of(p, np.argsort(p.psi % (2 * np.pi))) for p in make_survey(3, arc=ARCS).pairs[1:]
+    ]
+    tod = files_of(folder, pairs, (500,))
+    result = make_maps(tod, 2, comm=COMM, reduce=reduce, method="legendre", order=4)
+    assert_matches(on_all(result), dense_fit(pairs, 2, order=4), 1e-8)
+
+
+def test_more_ranks_than_samples_files_or_pixels_hit(folder):
+    pair = part_of(make_survey(4, nside=1, pixels=[7]).pairs[0], slice(3))
+    result = make_maps(files_of(folder, [pair], ()), 1, comm=COMM, spins=(), partial=True)
+    assert_matches(on_all(result), dense_fit([pair], 1, ()))
+    result.write(folder / "out")
+    assert reader_of(folder / "out")("hits")[7] == 3
+
+
+def test_halves_do_not_depend_on_the_ranks():
+    (pair, *_) = make_survey(5).pairs
+    edges = np.linspace(0, len(pair.psi), COMM.size + 1).astype(int)
+    own = part_of(pair, slice(*edges[COMM.rank : COMM.rank + 2]))
+    gather = on_all(make_maps(own, 2, comm=COMM, split="halves"))
+    assert_matches(
+        lambda name: gather(name, split="halves-2"), dense_fit([part_of(pair, slice(960, None))], 2)
+    )
+
+
+@pytest.mark.parametrize("reduce", STRATEGIES)
+def test_messages_are_cut_to_the_largest_size(folder, monkeypatch, reduce):
+    class Watched(MPI.Intracomm):
+        largest = 0
+
+        def Allreduce(self, send, receive, operation):
+            Watched.largest = max(Watched.largest, receive.nbytes)
+            super().Allreduce(send, receive, operation)
+
+        def Alltoallv(self, send, receive):
+            Watched.largest = max(Watched.largest, np.sum(send[1], axis=-1).max())
+            super().Alltoallv(send, receive)
+
+    monkeypatch.setattr(team, "MESSAGE_BYTES", 5003)
+    monkeypatch.setattr(allreduce, "BATCH_PIXELS", 32)
+    monkeypatch.setattr(fits, "STRIPE_BYTES", 64)
+    pairs = make_survey(6).pairs[:1]
+    options = {"reduce": reduce, "dtype": "float64", "out": folder / "out"}
+    make_maps(own_stretch(pairs), 2, comm=Watched(COMM), **options)
+    assert_matches(reader_of(folder / "out"), dense_fit(pairs, 2))
+    assert COMM.allreduce(Watched.largest, MPI.MAX) <= 5003 * (2 if reduce == "scatter" else 1)
+
+
+def test_an_owner_is_not_flooded_when_all_look_at_its_pixel():
+    from hpcmap.accumulate.tiles import tile_sky
+
+    scatter = Scatter(team.Team(COMM), tile_sky(4, COMM.size), 100)
+    fields = np.zeros((5, 100))
+    fields[1] = COMM.rank * 100 + np.arange(100)
+    pieces = [piece.copy() for piece in scatter.send(fields, 100)]
+    pieces = [piece for part in COMM.allgather(pieces) for piece in part]
+    assert max(map(len, pieces)) <= 200 + COMM.size
+    assert sorted(np.concatenate(pieces)[:, 1]) == list(range(100 * COMM.size))
+
+
+def test_bad_input_on_one_rank_is_raised_on_all():
+    (pair, *_) = make_survey(7).pairs
+    if COMM.rank == COMM.size - 1:
+        pair.theta[5] = 4
+    with pytest.raises(InputError, match="theta of pair 'ideal' is out of range"):
+        make_maps(pair, 2, comm=COMM)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_ranks_that_disagree_on_options_are_refused():
+    with pytest.raises(InputError, match="different --nside"):
+        make_maps(make_survey(8).pairs, 2 if COMM.rank else 4, comm=COMM)
