@@ -16,8 +16,9 @@ from numpy.lib.stride_tricks import as_strided
 
 from hpcmap.run.threads import thread_count
 from hpcmap.simulate.beam import Mode
-from hpcmap.simulate.interpolate import MARGIN, SLACK, SUPPORT
+from hpcmap.simulate.interpolate import LINE_BYTES, MARGIN, SLACK, SUPPORT
 from hpcmap.simulate.node import Node
+from hpcmap.simulate.scan import padded
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,11 @@ class GridLayout:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.n_theta + 2 * MARGIN, 2 * self.n_theta + 2 * MARGIN, self.n_maps
+        return self.n_theta + 2 * MARGIN, padded(2 * self.n_theta + 2 * MARGIN), self.n_maps
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape) + SLACK
+        return math.prod(self.shape) + SLACK + LINE_BYTES // 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +53,12 @@ def convolve(
 ) -> ConvolvedSky:
     """Collective. The ranks of a node share out the modes."""
     memory = node.allocate((layout.size,), np.float32)
-    grid = memory[:-SLACK].reshape(layout.shape)
+    # Ranks map shared memory page by page, so they all find the same offset.
+    offset = -memory.ctypes.data % LINE_BYTES // 4
+    grid = memory[offset : offset + math.prod(layout.shape)].reshape(layout.shape)
     firsts = np.cumsum([0, *(mode.n_maps for mode in modes)])
     with node.team.together():
-        memory[-SLACK:] = 0
+        memory[offset + grid.size :] = 0
         for index in range(node.rank, len(modes), node.size):
             _synthesise(alm, modes[index], layout, grid[:, :, firsts[index] : firsts[index + 1]])
     node.publish()
@@ -90,7 +93,7 @@ def _synthesise(alm: np.ndarray, mode: Mode, layout: GridLayout, maps: np.ndarra
             nthreads=threads,
         )
     maps[:, :MARGIN] = maps[:, n_phi : n_phi + MARGIN]
-    maps[:, -MARGIN:] = maps[:, MARGIN : 2 * MARGIN]
+    maps[:, n_phi + MARGIN :] = maps[:, MARGIN : n_columns - n_phi]
 
 
 def _filtered(alm: np.ndarray, mode: Mode, lmax: int) -> np.ndarray:

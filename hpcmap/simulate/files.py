@@ -56,7 +56,7 @@ def write_simulation(
             _claim_folder(simulation, out, overwrite)
     (survey,) = observe(simulation, team)
     stretches = _stretches(simulation.n_samples, out)
-    with _cleaning_up(out, team):
+    with _cleaning_up(survey, out, team):
         _write_streams(survey, stretches[team.rank :: team.size], team, progress)
         with team.together():
             if team.is_root:
@@ -114,10 +114,11 @@ def _remove_unfinished(out: Path) -> None:
 
 
 @contextlib.contextmanager
-def _cleaning_up(out: Path, team: Team) -> Iterator[None]:
+def _cleaning_up(survey: Observation, out: Path, team: Team) -> Iterator[None]:
     try:
         yield
     finally:
+        survey.close()
         if team.is_root:
             with contextlib.suppress(OSError):
                 _remove_unfinished(out)
@@ -175,7 +176,7 @@ def _write_sky(simulation: Simulation, path: Path) -> None:
         nest=True,
         dtype=np.float32,
         coord=FRAME_LETTERS[simulation.frame],
-        column_names=["I", "Q", "U"],
+        column_names=["TEMPERATURE", "Q_POLARISATION", "U_POLARISATION"],
         column_units=UNITS,
         extra_header=[
             ("POLCCONV", "COSMO"),

@@ -7,58 +7,70 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from hpcmap.kernels.jit import inline, kernel
-from hpcmap.kernels.lanes import DOUBLES, I32, WIDTH, Lanes, floor, fma, lanes_type, shuffle, spread
+from hpcmap.kernels.lanes import DOUBLES, I32, WIDTH, Lanes, floor, fma, intrinsic, shuffle, spread
 from hpcmap.kernels.memory import BLOCK, get, load, prefetch, put, read_rows, store
 from hpcmap.kernels.trig import sincos
 from hpcmap.simulate.attitude import euler_angles
 
 SUPPORT = 6  # grid points along each axis that the quintic B-spline spans
 MARGIN = SUPPORT // 2  # grid points beyond each edge of the sphere's rectangle
-SLACK = WIDTH  # values that may be read past the end of the grid, and are not used
+LINE_BYTES = 64  # of the cache: WIDTH values of the grid, whose rings each start on a line
+SLACK = 2 * WIDTH  # values that may be read past the end of the grid, and are not used
 
 _LOOK_AHEAD = 12  # samples between asking for memory and using it
-_CACHE_LINE = 16  # float32 values
 _SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
 
 
 @intrinsic
-def _patch_sum(_: Any, grid: Any, corner: Any, weights: Any, first_weight: Any) -> Any:
-    """WIDTH maps at one sample: the weighted sum of the patch that begins at index `corner`.
+def _blend(_: Any, source: Any, target: Any, weights: Any, layout: Any) -> Any:
+    """Write the weighted sum of SUPPORT evenly spaced stretches of `source` to `target`.
 
-    The weights of the rings, then those of the columns, are WIDTH apart. The arithmetic is in
-    float32, like the grid, because widening each point would take longer than the sum itself.
+    `layout` holds flat indices and counts: the first stretch's start, their spacing, the place
+    in the target, the length in vectors, and the first weight; weights are WIDTH apart. The sum
+    is in float32, like the grid, because widening each value would take longer than adding it.
     """
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        maps = context.make_array(grid)(context, builder, arguments[0])
-        factors = context.make_array(weights)(context, builder, arguments[2]).data
-        _, n_columns, n_maps = cgutils.unpack_tuple(builder, maps.shape)
-        index = n_maps.type
+        values, sums, factors = (
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[:3], arguments, strict=False)
+        )
+        start, spacing, place, length, first_weight = cgutils.unpack_tuple(builder, arguments[3])
+        whole = start.type
         kind = ir.FunctionType(_SINGLES, [_SINGLES] * 3)
         fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f32")
 
-        def weight(slot: int) -> Any:
-            place = builder.gep(factors, [builder.add(arguments[3], index(slot * WIDTH))])
-            one = builder.insert_element(ir.Constant(_SINGLES, None), builder.load(place), I32(0))
-            return shuffle(builder, one, one, [0] * WIDTH)
+        def at(data: Any, first: Any, step: Any, count: Any) -> Any:
+            return builder.gep(data, [builder.add(first, builder.mul(step, count))])
 
-        total = zero = ir.Constant(_SINGLES, [0.0] * WIDTH)
-        for ring in range(SUPPORT):
-            along_ring = zero
-            for column in range(SUPPORT):
-                point = builder.add(builder.mul(n_columns, index(ring)), index(column))
-                place = builder.gep(
-                    maps.data, [builder.add(arguments[1], builder.mul(point, n_maps))]
-                )
-                values = builder.load(builder.bitcast(place, _SINGLES.as_pointer()), align=4)
-                along_ring = builder.call(fused, [values, weight(SUPPORT + column), along_ring])
-            total = builder.call(fused, [along_ring, weight(ring), total])
-        return builder.fpext(total, DOUBLES)
+        stretches = []
+        for k in map(whole, range(SUPPORT)):
+            weight = builder.load(at(factors, first_weight, whole(WIDTH), k))
+            one = builder.insert_element(ir.Constant(_SINGLES, None), weight, I32(0))
+            stretches.append(
+                (at(values, start, spacing, k), shuffle(builder, one, one, [0] * WIDTH))
+            )
+        with cgutils.for_range(builder, length) as loop:
+            total = ir.Constant(_SINGLES, [0.0] * WIDTH)
+            for stretch, weight in stretches:
+                address = at(stretch, whole(0), whole(WIDTH), loop.index)
+                vector = builder.load(builder.bitcast(address, _SINGLES.as_pointer()), align=4)
+                total = builder.call(fused, [vector, weight, total])
+            if target.dtype == types.float64:
+                total = builder.fpext(total, DOUBLES)
+            address = at(sums, place, whole(WIDTH), loop.index)
+            builder.store(total, builder.bitcast(address, total.type.as_pointer()), align=4)
+        return context.get_dummy_value()
 
-    return lanes_type(grid, types.intp, weights, types.intp), lower
+    return types.void(source, target, weights, types.UniTuple(types.intp, 5)), lower
+
+
+@inline
+def _aligned_scratch(size: int, dtype: Any) -> np.ndarray:
+    spare = np.zeros(size + WIDTH, dtype)
+    return spare[-np.int64(spare.ctypes.data) % LINE_BYTES // spare.itemsize :]
 
 
 @inline
@@ -84,14 +96,6 @@ def _locate(position: Lanes, weights: np.ndarray, slot: int) -> Lanes:
     put(weights, slot + 4, middle)
     put(weights, slot + 5, outer)
     return first
-
-
-@inline
-def _prefetch_patch(grid: np.ndarray, corner: int) -> None:
-    _, n_columns, n_maps = grid.shape
-    for offset in range(0, SUPPORT * n_maps + _CACHE_LINE - 1, _CACHE_LINE):
-        for ring in range(SUPPORT):
-            prefetch(grid, corner + ring * n_columns * n_maps + offset)
 
 
 @inline
@@ -140,22 +144,35 @@ def fill_signal(
     for index in range(0, n_samples, WIDTH):
         theta, phi, psi = euler_angles(attitude, index, mount)
         slot = index // WIDTH * 2 * SUPPORT
-        ring = _locate(theta * per_radian, weights, slot)
-        column = _locate(phi * per_radian, weights, slot + SUPPORT)
-        store(corners, index, fma(ring, n_columns, column) * n_maps)
+        top = _locate(theta * per_radian, weights, slot)
+        left = _locate(phi * per_radian, weights, slot + SUPPORT)
+        store(corners, index, fma(top, n_columns, left) * n_maps)
         store(signal, index, psi)
 
-    row_length = -(-n_maps // WIDTH) * WIDTH
-    by_sample, by_map = np.empty(WIDTH * row_length), np.empty(row_length * WIDTH)
+    # Rings are blended first, in whole cache lines, and then the columns of the result.
+    ring_length, row_vectors = n_columns * n_maps, -(-n_maps // WIDTH)
+    strip_vectors = -(-(SUPPORT * n_maps + WIDTH - 1) // WIDTH)
+    strip_length, row_length = (strip_vectors + 1) * WIDTH, row_vectors * WIDTH
+    strips = _aligned_scratch(WIDTH * strip_length, np.float32)
+    by_sample = _aligned_scratch(WIDTH * row_length, np.float64)
+    by_map = _aligned_scratch(row_length * WIDTH, np.float64)
     row_starts = np.arange(WIDTH) * row_length
     for index in range(0, n_samples, WIDTH):
+        first_weight = index * 2 * SUPPORT
         for lane in range(WIDTH):
             if is_cold:
-                _prefetch_patch(grid, corners[index + lane + _LOOK_AHEAD])
-            corner, first_weight = corners[index + lane], index * 2 * SUPPORT + lane
-            for first in range(0, n_maps, WIDTH):
-                values = _patch_sum(grid, corner + first, weights, first_weight)
-                store(by_sample, lane * row_length + first, values)
+                ahead = corners[index + lane + _LOOK_AHEAD]
+                for vector in range(strip_vectors):
+                    for ring in range(SUPPORT):
+                        prefetch(grid, ahead + ring * ring_length + vector * WIDTH)
+            line = corners[index + lane] & -WIDTH
+            layout = line, ring_length, lane * strip_length, strip_vectors, first_weight + lane
+            _blend(grid, strips, weights, layout)
+        first_weight += SUPPORT * WIDTH
+        for lane in range(WIDTH):
+            start = lane * strip_length + corners[index + lane] % WIDTH
+            layout = start, n_maps, lane * row_length, row_vectors, first_weight + lane
+            _blend(strips, by_sample, weights, layout)
         for first in range(0, n_maps, BLOCK):
             read_rows(by_sample, row_starts, 0, first, by_map)
         i, q, u = _sum_modes(by_map, terms, load(signal, index))

@@ -57,7 +57,7 @@ def load_simulation(source: str | Path | Table) -> Simulation:
 
 
 def _simulation(content: Table, label: str, folder: Path) -> Simulation:
-    if content.get("version", VERSION) != VERSION:
+    if str(content.get("version", VERSION)) not in (f"{VERSION}", f"{VERSION}.0"):
         raise InputError(f"version is {content['version']!r}; this hpcmap reads version {VERSION}")
     refuse_unknown(content, ["version", "preset", *keys_of(Simulation), *_TABLES], "")
     if "preset" in content:

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,15 @@ import numpy as np
 import psutil
 from numpy.typing import DTypeLike
 
-from hpcmap.combine.team import Team
+from hpcmap.combine.team import Team, is_on_every_rank
 from hpcmap.errors import InputError
+from hpcmap.run.resources import node_memory, resident_memory
 
 _SHARED_FOLDER = Path("/dev/shm")  # where MPI libraries on Linux keep shared windows
+
+
+def available_bytes() -> int:
+    return min(psutil.virtual_memory().available, node_memory() - resident_memory())
 
 
 class Node:
@@ -21,6 +27,7 @@ class Node:
     def __init__(self, team: Team) -> None:
         self.team = team
         self._comm: Any = None
+        self._callers_error = sys.exception()
         self._windows: dict[int, Any] = {}
         self.rank, self.size = 0, 1
         if team.size > 1:
@@ -40,13 +47,13 @@ class Node:
 
         window = MPI.Win.Allocate_shared(0 if self.rank else n_bytes, 1, comm=self._comm)
         window.Fence()
-        array: np.ndarray = np.ndarray(shape, dtype, window.Shared_query(0)[0])
+        array: np.ndarray = np.ndarray(shape, dtype, memoryview(window.Shared_query(0)[0]))
         self._windows[id(array)] = window
         return array
 
     def _check_room(self, n_bytes: int) -> None:
         """Memory is only claimed when it is written, and by then a lack of it kills the job."""
-        room = {"free memory": psutil.virtual_memory().available}
+        room = {"free memory": available_bytes()}
         if self.size > 1 and _SHARED_FOLDER.is_dir():
             room[f"free space in {_SHARED_FOLDER}"] = shutil.disk_usage(_SHARED_FOLDER).free
         for name, free in room.items():
@@ -68,6 +75,9 @@ class Node:
             window.Free()
 
     def close(self) -> None:
+        error = sys.exception()
+        if error and error is not self._callers_error and not is_on_every_rank(error):
+            return  # this rank is failing alone, and would wait for the others for ever
         while self._windows:
             self._windows.popitem()[1].Free()
         if self._comm is not None:

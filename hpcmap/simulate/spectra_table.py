@@ -10,10 +10,14 @@ from hpcmap.errors import InputError
 from hpcmap.textfile import read_text
 
 FIDUCIAL = Path(__file__).parent / "fiducial_spectra.txt"
-SPECTRA = ("TT", "EE", "BB", "TE")
 MICROKELVIN = {"uK": 1.0, "mK": 1e3, "K": 1e6}
 
-_COLUMN = re.compile(r"(?:\d+:)?(?:[dc]_?(?:l|ell)[_^ ]?)?([teb]{2})(?![a-z])|(?:\d+:)?(l|ell)$")
+_COLUMNS = ("L", "TT", "EE", "BB", "TE")
+_COLUMN = re.compile(
+    r"(?:\d+:)?(?:(?:[dc]_?(?:l|ell)[_^ ]?)?(tt|ee|bb|te|et)(?![a-z])|(?:l|ell|multipole)$)"
+)
+_STEPS = "l must start at 0, 1 or 2 and rise by 1 in each row"
+_ORDER = "Unless a header names them, the columns are L TT EE BB TE"
 
 
 def read_spectra(path: Path, form: str | None = None, units: str | None = None) -> np.ndarray:
@@ -22,15 +26,11 @@ def read_spectra(path: Path, form: str | None = None, units: str | None = None) 
     `form` is "Dl", for l (l + 1) C_l / 2 pi, or "Cl". Without `form` and `units` the table must
     look like D_l in uK^2.
     """
-    names, lines, table = _parse(path)
-    ell = table[:, names.index("L")]
-    values = np.zeros((4, len(ell)))
-    for row, name in zip(values, SPECTRA, strict=True):
-        if name in names:
-            row[:] = table[:, names.index(name)]
+    lines, table = _parse(path)
+    ell, values = table[0], table[1:]
     tt, ee, bb, te = values
     for is_wrong, cause in [
-        (~np.isfinite(values).all(axis=0), "a value is not finite"),
+        (~np.isfinite(table).all(axis=0), "a value is not finite"),
         (ell != np.arange(len(ell)) + np.clip(np.round(ell[0]), 0, 2), _STEPS),
         ((tt < 0) | (ee < 0) | (bb < 0), f"TT, EE or BB is negative. {_ORDER}"),
         (te**2 > 1.01 * tt * ee, f"TE^2 exceeds TT EE. {_ORDER}"),
@@ -46,73 +46,72 @@ def read_spectra(path: Path, form: str | None = None, units: str | None = None) 
     return np.pad(values * MICROKELVIN[units or "uK"] ** 2, ((0, 0), (int(ell[0]), 0)))
 
 
-_STEPS = "l must start at 0, 1 or 2 and rise by 1 in each row"
-_ORDER = "Unless a header names them, the columns are L TT EE BB TE"
-
-
-def _parse(path: Path) -> tuple[list[str], list[int], np.ndarray]:
-    """The columns' names, and the line number and the values of each row."""
+def _parse(path: Path) -> tuple[list[int], np.ndarray]:
+    """The line number of each row, and L, TT, EE, BB and TE: 0 where a header lacks one."""
     header: list[str] = []
-    lines, rows = [], []
+    rows: dict[int, list[str]] = {}
     for number, line in enumerate(read_text(path).splitlines(), start=1):
         is_comment = line.lstrip(' \t"').startswith("#")
-        cells = _cells(line.replace("#", "", 1) if is_comment else line.partition("#")[0])
-        values = None if is_comment else _numbers(cells)
-        if values:
-            if rows and len(values) != len(rows[0]):
-                raise InputError(
-                    f"{path}, line {number}: {len(values)} values, where the rows above have "
-                    f"{len(rows[0])}"
-                )
-            lines.append(number)
-            rows.append(values)
-        elif cells and not is_comment and (rows or _numbers(cells[:1])):
-            raise InputError(
-                f"{path}, line {number}: {line.strip()[:80]!r} is not a row of numbers"
-            )
-        elif not rows and _is_header(names := _names(cells)):
+        cells = _cells(line.replace("#", "", 1) if is_comment else re.sub(r"\s#.*", "", line))
+        if not any(cells) or (is_comment and rows):
+            continue
+        numbers = sum(_number(cell) is not None for cell in cells)
+        if not is_comment and (rows or 2 * numbers > len(cells)):
+            rows[number] = cells
+        elif _is_header(names := _names(cells)):
             header = names
     if not rows:
         raise InputError(f"{path} holds no rows of numbers")
-    width = len(rows[0])
+    width = len(next(iter(rows.values())))
     if header and len(header) != width:
         raise InputError(f"{path}: the header names {len(header)} columns, the rows have {width}")
-    if not header and width < 5:
+    if not header and width < len(_COLUMNS):
         raise InputError(f"{path} has {width} columns. {_ORDER}")
     if header and "L" not in header:
         raise InputError(f"{path}: the header names no column L")
-    return header or ["L", *SPECTRA], lines, np.array(rows)
+    header = header or list(_COLUMNS)
+    if repeated := [name for name in _COLUMNS if header.count(name) > 1]:
+        raise InputError(f"{path}: more than one column is called {repeated[0]}")
+    table = np.zeros((len(_COLUMNS), len(rows)))
+    for row, (number, cells) in enumerate(rows.items()):
+        if len(cells) != width:
+            raise InputError(f"{path}, line {number}: {len(cells)} values, where {width} are due")
+        for name, cell in zip(header, cells, strict=False):
+            if name:
+                if (value := _number(cell)) is None:
+                    raise InputError(f"{path}, line {number}: {name} is {cell!r}, not a number")
+                table[_COLUMNS.index(name), row] = value
+    return list(rows), table
 
 
 def _cells(line: str) -> list[str]:
     line = line.strip().replace("\N{MINUS SIGN}", "-")
     delimiter = next((mark for mark in ";\t" if mark in line), None)
-    if delimiter is None and "," in line and not re.search(r"\d,\d+\s|\d\s+-?\d+,\d", line):
+    # Between spaces, a comma is a decimal comma.
+    if delimiter is None and "," in line and not re.search(r"\d\s+-?\d+,\d", line):
         delimiter = ","
     if delimiter is None:
-        return [cell.strip('"') for cell in line.split()]
+        # A header's units, such as [uK^2], are not columns.
+        return [cell.strip('"') for cell in line.split() if cell[0] not in "[("]
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    while cells and not cells[-1].strip():
-        cells.pop()
-    while cells and not cells[0].strip():
-        cells.pop(0)
     return [cell.strip() for cell in cells]
 
 
-def _numbers(cells: list[str]) -> list[float] | None:
-    """None unless all are numbers. A comma that is left in a cell is a decimal comma."""
+def _number(cell: str) -> float | None:
+    """Decimal commas and Fortran's exponents are understood."""
     try:
-        return [float(cell.replace(",", ".").upper().replace("D", "E")) for cell in cells]
+        return float(cell.replace(",", ".").upper().replace("D", "E"))
     except ValueError:
         return None
 
 
 def _names(cells: list[str]) -> list[str]:
     """L, TT and so on for the columns of those names, and "" for others."""
-    matches = (_COLUMN.match(cell.lower()) for cell in cells if cell[:1] not in ("[", "("))
-    return [(match[1] or "l").upper() if match else "" for match in matches]
+    matches = (_COLUMN.match(cell.lower()) for cell in cells)
+    return [(match[1] or "l").upper().replace("ET", "TE") if match else "" for match in matches]
 
 
 def _is_header(names: list[str]) -> bool:
-    known = [name for name in names if name]
-    return len(known) >= 2 and any(name in SPECTRA for name in known) and "" not in names[1:2]
+    """A sentence that mentions the spectra is not one."""
+    known = len(set(names) - {""})
+    return known >= 2 and (2 * known > len(names) or (known > 2 and "L" in names[:2]))

@@ -63,7 +63,7 @@ class SimulatedSurvey(Observation):
     ranks_on_node: int = 1
 
     def __post_init__(self) -> None:
-        self._telescope = Telescope(self.simulation)
+        self.telescope = Telescope(self.simulation)
         self._node: Node | None = None
         self._alm: np.ndarray | None = None
         self._skies: dict[Beam, ConvolvedSky] = {}
@@ -136,7 +136,7 @@ class SimulatedSurvey(Observation):
             )
             for index, (one, sky) in enumerate(zip(settings.detectors, skies, strict=True))
         ]
-        for block, attitude in self._telescope.blocks(start, mount(settings), rows[:4]):
+        for block, attitude in self.telescope.blocks(start, mount(settings), rows[:4]):
             hwp = rows[3, block]
             for sky, place, response, is_cold, signal in detectors:
                 fill_signal(
@@ -151,7 +151,7 @@ class SimulatedSurvey(Observation):
     def read_pointing(
         self, pair: int, start: int, stop: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        angles = self._telescope.angles(int(start), int(stop), mount(self.simulation.pairs[pair]))
+        angles = self.telescope.angles(int(start), int(stop), mount(self.simulation.pairs[pair]))
         return angles[0], angles[1], None
 
     def fingerprint(self) -> str:
