@@ -47,7 +47,8 @@ class Node:
 
         window = MPI.Win.Allocate_shared(0 if self.rank else n_bytes, 1, comm=self._comm)
         window.Fence()
-        array: np.ndarray = np.ndarray(shape, dtype, memoryview(window.Shared_query(0)[0]))
+        memory: Any = window.Shared_query(0)[0]
+        array: np.ndarray = np.ndarray(shape, dtype, memory)
         self._windows[id(array)] = window
         return array
 

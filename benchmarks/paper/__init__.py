@@ -1,0 +1,1 @@
+"""The simulations of Wallis, Bonaldi, Brown & Battye (2015), repeated with hpcmap."""

@@ -1,0 +1,85 @@
+"""Repeat the paper's simulations: `python -m benchmarks.paper --out DIR`, from the checkout."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from benchmarks.paper import figures
+from benchmarks.paper.balloon import balloon_case, slowed_balloon
+from benchmarks.paper.causes import balloon_causes, satellite_causes
+from benchmarks.paper.full_size import full_size_spectra, run_full_size
+from benchmarks.paper.maps import make
+from benchmarks.paper.satellite import Satellite
+from benchmarks.paper.scaling import scaled_satellite
+from hpcmap.simulate import load_simulation, observe
+
+SCALED = ("satellite", "satellite-causes", "balloon", "balloon-causes", "coverage")
+FULL_SIZE = ("full-size", "full-size-spectra")
+
+
+def run_part(part: str, out: Path, nside: int, slowdown: float, realisations: int) -> Any:
+    """The part's figures. Its picture, if it has one, goes to `out`."""
+    picture = out / f"paper-{part.removesuffix('-spectra')}.png"
+    match part:
+        case "satellite":
+            record = Satellite(nside, out).all_cases()
+            figures.plot_satellite(record, picture)
+        case "satellite-causes":
+            record = satellite_causes(nside // 2, out)
+        case "balloon":
+            record = balloon_case(slowed_balloon(slowdown), realisations, out)
+            figures.plot_balloon(record, picture)
+        case "balloon-causes":
+            record = balloon_causes(slowdown)
+        case "coverage":
+            surveys = {"epic": scaled_satellite(nside, out), "lspe": load_simulation("lspe")}
+            maps = {
+                name: make(observe(survey.without_faults()), survey.nside, spins=())
+                for name, survey in surveys.items()
+            }
+            figures.plot_coverage(maps["epic"], maps["lspe"], picture)
+            record = {name: one.coverage_figures() for name, one in maps.items()}
+        case "full-size":
+            record = run_full_size(out / "full-size")
+        case _:
+            record = full_size_spectra(out / "full-size")
+            figures.plot_full_size(record, picture)
+    return record
+
+
+def _show(record: dict[str, Any], indent: str = "  ") -> None:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            click.echo(f"{indent}{key}")
+            _show(value, indent + "  ")
+        else:
+            click.echo(f"{indent}{key}: {' '.join(f'{x:.4g}' for x in np.atleast_1d(value))}")
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(SCALED + FULL_SIZE))
+@click.option("--out", type=click.Path(path_type=Path, file_okay=False), required=True)
+@click.option("--nside", type=click.Choice([64, 128, 256, 512]), default=256, show_default=True)
+@click.option("--slowdown", type=click.FloatRange(1, 30), default=10, show_default=True)
+@click.option("--realisations", type=click.IntRange(2), default=100, show_default=True)
+def main(parts: tuple[str, ...], out: Path, nside: int, slowdown: float, realisations: int) -> None:
+    """Write a JSON file and a picture for each part; by default, all but the full-size ones.
+
+    --nside is the satellite's. --slowdown divides the balloon's spin and sample rates.
+    """
+    out.mkdir(parents=True, exist_ok=True)
+    for part in parts or SCALED:
+        started = time.process_time()
+        record = run_part(part, out, nside, slowdown, realisations)
+        text = json.dumps(record, indent=1, default=lambda value: value.tolist())
+        (out / f"{part}.json").write_text(text + "\n")
+        click.echo(f"{part} ({time.process_time() - started:.0f} s of this process's CPU time)")
+        _show(record)
+
+
+if __name__ == "__main__":
+    main()
