@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from hpcmap.errors import InputError
 from hpcmap.read.notes import Notes, listed
 from hpcmap.read.observation import Observation, PairModel
-from hpcmap.read.options import ReadOptions, matches
+from hpcmap.read.options import ReadOptions, band_matches, matches
 
 MAX_PAIRS = 100_000
 _SIGMA_RANGE = (1e-60, 1e60)  # so that products of weights stay within float64
@@ -69,7 +69,7 @@ def build_catalog(
     # Thousands of observations may share one tuple of pairs, which is then looked at once.
     distinct = list({id(o.pairs): o for o in reversed(filled)}.values())[::-1]
     _check_selection(distinct, observations, options, notes)
-    selects = functools.cache(lambda name, band: options.selects(name) and _in_band(band, options))
+    selects = functools.cache(options.selects)
     shared: dict[tuple, dict[str, int]] = {}
     selections = {}
     for observation in distinct:
@@ -112,15 +112,6 @@ def _select(observation: Observation, selects: Callable[[str, str | None], bool]
     return selection
 
 
-def _in_band(band: str | None, options: ReadOptions) -> bool:
-    return not options.band or any(_band_matches(band, glob) for glob in options.band)
-
-
-def _band_matches(band: str | None, glob: str) -> bool:
-    band, glob = (band or "").lower(), glob.lower()
-    return matches(band, glob) or band == f"{glob.removesuffix('ghz').strip()}ghz"
-
-
 def _check_selection(
     distinct: list[Observation],
     everything: Sequence[Observation],
@@ -140,7 +131,7 @@ def _check_selection(
             raise InputError(f"--pairs {glob!r} matches none of the pairs: {listed(names, 20)}")
     bands = {model.band for o in distinct for model in o.pairs}
     for glob in options.band:
-        if not any(_band_matches(band, glob) for band in bands):
+        if not any(band_matches(band, glob) for band in bands):
             known = listed(sorted(filter(None, bands)), 40) or "the input names none"
             raise InputError(f"--band {glob!r} matches none of the bands: {known}")
 

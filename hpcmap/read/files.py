@@ -57,7 +57,9 @@ def survey_files(
         return Survey([], [], problems)
     scan, notes = Scan(options), Notes()
     with team.together():
-        own = _scan_share(sources, range(team.rank, len(sources), team.size), scan, stop_early)
+        # Neighbours, which are likely to be the files that this rank goes on to read.
+        edges = (len(sources) * rank // team.size for rank in (team.rank, team.rank + 1))
+        own = _scan_share(sources, range(*edges), scan, stop_early)
     found: dict[int, StoredObservation | str] = {}
     for part, part_notes in team.allgather((own, scan.notes)):
         found |= part
@@ -73,6 +75,10 @@ def survey_files(
             assemble([o for o in observations if isinstance(o, LitebirdObservation)], scan)
         except InputError as error:
             problems.append(str(error))
+    for observation in sorted(observations, key=lambda o: -o.unpacking_bytes):
+        if any(options.selects(model.name, model.band) for model in observation.pairs):
+            observation.sets_the_peak = True
+            break
     problems = problems or _folders_without_data(paths, [o.source for o in observations])
     return Survey(list(observations), notes.lines(), problems)
 

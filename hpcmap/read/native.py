@@ -22,6 +22,7 @@ VERSION = 1
 
 _REQUIRED = ("theta", "phi", "psi", "d1", "d2")
 _PAIRS_SAMPLED = 4  # in each file, for degrees
+_SLOW_TO_SAMPLE_BYTES = 16 << 20
 _FRAME_ALIASES = {
     **{frame: frame for frame in FRAMES},
     **dict.fromkeys(["e", "ecl"], "ecliptic"),
@@ -108,8 +109,8 @@ def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> 
     for name, group, found in _pair_groups(file, members.get("pairs"), label):
         paths = [found.get(field, f"pairs/{name}/{field}".encode()) for field in _REQUIRED]
         layout = _Layout._make([*paths, found.get("flags")])
-        model = PairModel(name)
-        if scan.options.selects(name):
+        model = PairModel(name, band=band)
+        if scan.options.selects_name(name):
             if "hwp" in found and "hwp" not in members:
                 raise InputError(f"{label}: dataset pairs/{name}/hwp must be at the root, as hwp")
             _check_names(found, _Layout._fields, f"dataset pairs/{name}/", label, scan, group)
@@ -140,8 +141,13 @@ def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> 
         hwp_path=members.get("hwp"),
         flags_path=members.get("flags"),
     )
-    chosen = [index for index, model in enumerate(models) if scan.options.selects(model.name)]
-    for pair in chosen[:: math.ceil(len(chosen) / _PAIRS_SAMPLED) or 1]:
+    chosen = [index for index, model in enumerate(models) if scan.options.selects_name(model.name)]
+    if not chosen:
+        return observation
+    opened = [*layouts[chosen[0]], observation.hwp_path, observation.flags_path]
+    observation.unpacking_bytes = sum(series(file, p, label).held_bytes for p in opened if p)
+    n_sampled = 1 if observation.unpacking_bytes > _SLOW_TO_SAMPLE_BYTES else _PAIRS_SAMPLED
+    for pair in chosen[:: math.ceil(len(chosen) / n_sampled)]:
         _check_radians(file, observation, pair, scan, with_hwp=pair == chosen[0])
     return observation
 
@@ -171,29 +177,29 @@ def _pair_groups(
         return
     if not isinstance(file[top], h5py.Group):
         raise InputError(f"{label}: pairs must be a group, with one group for each pair")
-    groups = _subgroups(file[top], top, ())
+    groups = _subgroups(file[top], list(file[top].id), ())
     if not groups and len(file[top]):
         raise InputError(f"{label}: each pair's datasets must be in a group, pairs/NAME")
-    pending = groups[::-1]
+    pending = [(top + b"/" + name, *rest) for name, *rest in reversed(groups)]
     while pending:
         path, group, above = pending.pop()
         found = _members(group, path + b"/")
-        inner = _subgroups(group, path, above) if found.keys() - _Layout._fields else []
-        is_pair = not found.keys().isdisjoint(_REQUIRED)
-        if is_pair or (found and not inner):
+        others = [name for name in group.id if decode(name).lower() not in _Layout._fields]
+        inner = _subgroups(group, others, above)
+        # A group straight under pairs is a pair even if all its datasets are misnamed.
+        if not found.keys().isdisjoint(_REQUIRED) or (found and not inner and len(above) == 1):
             yield decode(path[len(top) + 1 :]), group, found
-        # What else a pair's group holds is another pair only if it looks like one.
-        pending += [e for e in inner[::-1] if not is_pair or "d1" in _members(e[1], b"")]
+        pending += [(path + b"/" + name, *rest) for name, *rest in reversed(inner)]
 
 
 def _subgroups(
-    group: h5py.Group, path: bytes, above: tuple[Any, ...]
+    group: h5py.Group, names: list[bytes], above: tuple[Any, ...]
 ) -> list[tuple[bytes, h5py.Group, tuple[Any, ...]]]:
-    """Each with its path and its ancestors, which a link could lead back to."""
+    """Each with its name and its ancestors, which a link could lead back to."""
     above = (*above, group.id)
-    members = ((name, h5py.h5o.open(group.id, name)) for name in group.id)
+    members = ((name, h5py.h5o.open(group.id, name)) for name in names)
     return [
-        (path + b"/" + name, h5py.Group(member), above)
+        (name, h5py.Group(member), above)
         for name, member in members
         if isinstance(member, h5py.h5g.GroupID) and member not in above
     ]

@@ -58,10 +58,20 @@ class ReadOptions:
         "ROLE=NAME,...",
     )
 
-    def selects(self, pair_name: str) -> bool:
-        return not self.pairs or any(matches(pair_name, glob) for glob in self.pairs)
+    def selects_name(self, name: str) -> bool:
+        return not self.pairs or any(matches(name, glob) for glob in self.pairs)
+
+    def selects(self, name: str, band: str | None) -> bool:
+        in_band = not self.band or any(band_matches(band, glob) for glob in self.band)
+        return in_band and self.selects_name(name)
 
 
 def matches(name: str, glob: str) -> bool:
     """A name matches itself, even if it holds brackets."""
     return name == glob or fnmatchcase(name, glob)
+
+
+def band_matches(band: str | None, glob: str) -> bool:
+    """In any case, and with 150 for 150GHz."""
+    band, glob = (band or "").lower(), glob.lower()
+    return matches(band, glob) or band == f"{glob.removesuffix('ghz').strip()}ghz"

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from hpcmap.combine.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.listing import Source
 from hpcmap.read.notes import Notes, listed
@@ -44,6 +45,8 @@ class StoredObservation(Observation):
     layouts: tuple[Any, ...]  # where each pair's data is, in the format's own terms
     shared_mask: int | None  # None stands for all bits
     detector_mask: int | None
+    unpacking_bytes: int = 0  # for compressed chunks and streams, while this file is read
+    sets_the_peak: bool = False  # files are read in turn, so only the neediest counts
 
     @abstractmethod
     def _angles(self, pair: int, start: int, stop: int) -> Angles:
@@ -92,6 +95,9 @@ class StoredObservation(Observation):
     def fingerprint(self) -> str:
         return " ".join(f"{s.path.name!a} {s.size} {s.modified_ns}" for s in self.sources())
 
+    def resident_bytes(self, team: Team) -> int:
+        return self.unpacking_bytes if self.sets_the_peak else 0
+
     def close(self) -> None:
         workspace.release()
 
@@ -114,6 +120,14 @@ def add_up(streams: Sequence[Stream], start: int, stop: int, slot: str, row: int
         for stream in streams:
             total += stream.read(start, stop, "component", row)
     return total
+
+
+def unpacking_bytes(streams: Sequence[Stream], label: str, notes: Notes) -> int:
+    """The memory that reading these takes. Tells the user if their layout wastes time."""
+    if any(stream.rows_packed_together > 4 for stream in streams):
+        text = "compressed chunks span many detectors and are unpacked again for each pair"
+        notes.add(f"{text}; a copy made with h5repack -f NONE would be read much faster", label)
+    return sum(stream.held_bytes for stream in streams)
 
 
 def choose_components(

@@ -21,6 +21,10 @@ T = TypeVar("T")
 
 
 class Stream(Protocol):
+    shape: tuple[int, ...]
+    held_bytes: int  # the most memory that unpacking takes
+    rows_packed_together: int
+
     def read(self, start: int, stop: int, slot: str, row: int = 0) -> np.ndarray:
         """Samples start to stop; valid until `slot` is used again."""
 
@@ -35,11 +39,11 @@ class Column:
         self.shape: tuple[int, ...] = self._dataset.shape
         self._dtype = self._dataset.dtype
         self._memory_type = h5py.h5t.py_create(self._dtype)
-        self.compressed = False
+        self.held_bytes = 0
+        self.rows_packed_together = 1
         if self._dataset.get_offset() is None:
             layout = self._dataset.get_create_plist()
-            self.compressed = layout.get_nfilters() > 0
-            if self.compressed:
+            if layout.get_nfilters():
                 self._require_filters(layout)
                 # HDF5 sizes the cache only when a dataset is not yet open.
                 self._dataset.close()
@@ -69,6 +73,8 @@ class Column:
         least = across * (2 if axis else 1)
         wanted = least * (_USUAL_READ // chunk[axis] + 2) if axis else least
         n_chunks = max(least, min(wanted, _CHUNK_CACHE_BYTES // chunk_bytes))
+        self.held_bytes = (n_chunks + 1) * chunk_bytes
+        self.rows_packed_together = chunk[0] if axis else 1
         access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
         access.set_chunk_cache(min(100 * n_chunks, 1 << 16) + 1, n_chunks * chunk_bytes, 0.0)
         return access

@@ -24,7 +24,7 @@ def write_native(path, pairs, hwp=None, flags=None, storage=None, **root_attribu
         _fill(file, {"hwp": hwp, "flags": flags}, storage)
         file.create_group("pairs")
         for name, members in pairs.items():
-            _fill(file.create_group(f"pairs/{name}"), members, storage)
+            _fill(file.require_group(f"pairs/{name}"), members, storage)
     return path
 
 

@@ -16,7 +16,7 @@ from hpcmap.read.litebird.clock import read_start
 from hpcmap.read.litebird.flags import GLOBAL, Runs, flags_name
 from hpcmap.read.litebird.observation import TABLE, LitebirdObservation, Plate, Table, mount_name
 from hpcmap.read.pairing import Detector, Quaternion, is_rotation, name_bands
-from hpcmap.read.stored import Scan, choose_components, common_units
+from hpcmap.read.stored import Scan, choose_components, common_units, unpacking_bytes
 from hpcmap.read.streams import Column, rows, series, workspace
 
 FORMAT = "litebird_sim"
@@ -51,9 +51,14 @@ def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> 
         check_shape(file, "pointings", label, (n_rows, n_samples, 3))
     else:
         table = _table(file, label, is_date)
+    by_row = components if table else [*components, "pointings"]
+    held_bytes = unpacking_bytes([rows(file, name, label) for name in by_row], label, scan.notes)
     has_hwp, plate = _plate(file, records, n_samples, label, scan)
     names = _names(records, root.json("det_idx", list))
-    mounts = [_mount(file, row, table, label, scan) for row in range(n_rows)]
+    if table or mount_name(0) in file or not n_samples:
+        mounts = [_mount(file, row, table, label, scan) for row in range(n_rows)]
+    else:
+        mounts = _first_pointings(file, label)
     noise_scale = _noise_scale(units, records, label, scan) * math.sqrt(rate_hz)
     try:
         detectors = _detectors(records, names, mounts, noise_scale)
@@ -83,6 +88,7 @@ def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> 
         layouts=(),
         shared_mask=options.shared_flag_mask,
         detector_mask=options.detector_flag_mask,
+        unpacking_bytes=held_bytes,
         components=tuple(components),
         detectors=detectors,
         start=start,
@@ -177,6 +183,21 @@ def _mount(file: h5py.File, row: int, table: Table | None, label: str, scan: Sca
     if not is_rotation((x, y, z, w)):
         raise InputError(f"{label}: dataset {name} is not a rotation: {(x, y, z, w)}")
     return x, y, z, w
+
+
+def _first_pointings(file: h5py.File, label: str) -> list[Quaternion]:
+    """Without quaternions, one sample shows how the detectors lie to each other."""
+    theta, phi, psi = file["pointings"][:, 0].astype(np.float64).T / 2
+    if not np.isfinite(theta + phi + psi).all():
+        raise InputError(f"{label}: dataset {mount_name(0)} is missing")
+    across, along = (
+        np.sin(theta) * np.exp(1j * (psi - phi)),
+        np.cos(theta) * np.exp(1j * (psi + phi)),
+    )
+    return [
+        (a.imag, a.real, b.imag, b.real)
+        for a, b in zip(across.tolist(), along.tolist(), strict=True)
+    ]
 
 
 def _noise_scale(units: str | None, records: list[dict[str, Any]], label: str, scan: Scan) -> float:

@@ -3,23 +3,21 @@
 import functools
 import gzip
 import io
-import os
-import sys
 import zlib
 from collections.abc import Callable
-from typing import Any
 
 import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
 from hpcmap.read.hdf5 import Attributes, open_dataset, read_whole, reporting_damage
-from hpcmap.read.streams import Column, rows
+from hpcmap.read.streams import Stream, rows
+from hpcmap.read.toast import flac
 
 _FLACARRAY_VERSION = 1
 
 
-def open_detdata(file: h5py.File, name: str, label: str) -> "Column | Compressed":
+def open_detdata(file: h5py.File, name: str, label: str) -> Stream:
     if file.get(name, getclass=True) is h5py.Group:
         return Compressed(file, name, label)
     return rows(file, name, label)
@@ -34,6 +32,8 @@ def detdata_units(file: h5py.File, name: str, label: str) -> str | None:
 
 class Compressed:
     """Holds the compressed bytes of the last two detectors, and decodes only what is asked."""
+
+    rows_packed_together = 1
 
     def __init__(self, file: h5py.File, name: str, label: str) -> None:
         self._label = f"{label}: dataset {name}"
@@ -65,10 +65,11 @@ class Compressed:
             scaling = ("stream_offsets", "stream_gains")
         self._scaling = [member(key).reshape(-1) for key in scaling if scaling[1] in group]
         self.shape: tuple[int, ...] = (len(self._starts), n_samples)
+        self.held_bytes = 3 * int((self._stops - self._starts).max(initial=0))
         if self._codec not in ("flac", "gzip", "none"):
             raise InputError(f"{self._label} has the unknown compression {self._codec!r}")
         if self._codec == "flac":
-            self._decode_flac = _flac_decoder(self._label)
+            self._decode_flac = flac.import_decoder(self._label)
 
     def read(self, start: int, stop: int, slot: str, row: int = 0) -> np.ndarray:
         if start == stop:
@@ -87,6 +88,8 @@ class Compressed:
             return _Unzipper(packed, self._dtype).read
         if self._codec == "none":
             return lambda start, stop: packed.view(self._dtype)[start:stop]
+        if not flac.is_intact(packed):
+            raise OSError("its FLAC checksums do not match")
         place = np.zeros(1, np.int64), np.array([len(packed)], np.int64)
         precision = np.float64 if self._wide else np.float32
         scaling = [values[row : row + 1].astype(precision) for values in self._scaling]
@@ -113,18 +116,3 @@ class _Unzipper:
         if len(raw) < (stop - start) * size:
             raise OSError("its stream is cut short")
         return np.frombuffer(bytearray(raw), self._dtype)
-
-
-def _flac_decoder(label: str) -> Any:
-    # Importing flacarray would start MPI, which a run on one process must do without.
-    muffle = "mpi4py.MPI" not in sys.modules and "MPI_DISABLE" not in os.environ
-    if muffle:
-        os.environ["MPI_DISABLE"] = "1"
-    try:
-        from flacarray.decompress import array_decompress
-    except ImportError:
-        raise InputError(f"{label} is compressed with FLAC: pip install flacarray") from None
-    finally:
-        if muffle:
-            del os.environ["MPI_DISABLE"]
-    return array_decompress

@@ -11,9 +11,9 @@ from hpcmap.read.hdf5 import Attributes
 from hpcmap.read.listing import Source
 from hpcmap.read.observation import PairModel
 from hpcmap.read.pairing import Partners, find_pairs, note_pairing, wrapped
-from hpcmap.read.stored import Scan, common_units
+from hpcmap.read.stored import Scan, common_units, unpacking_bytes
 from hpcmap.read.streams import series, workspace
-from hpcmap.read.toast.compressed import detdata_units
+from hpcmap.read.toast.compressed import detdata_units, open_detdata
 from hpcmap.read.toast.datasets import find_datasets, find_noise_model
 from hpcmap.read.toast.focalplane import TABLE, FocalPlane, own_gamma, read_focal_plane, read_sigmas
 from hpcmap.read.toast.observation import Datasets, Layout, ToastObservation
@@ -75,6 +75,10 @@ def _describe(
     label, datasets = observation.label, observation.datasets
     units = {name: detdata_units(file, name, label) for name in datasets.components}
     observation.units = common_units(units, label)
+    streams = [
+        open_detdata(file, n, label) for n in (*datasets.components, datasets.detector_flags) if n
+    ]
+    observation.unpacking_bytes = unpacking_bytes(streams, label, scan.notes)
     observation.has_hwp = datasets.hwp is not None
     observation.frame = scan.options.input_frame or _assume_frame(file, label, scan)
     plane = read_focal_plane(file, label, scan)

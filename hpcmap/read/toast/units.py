@@ -4,7 +4,13 @@ import functools
 import math
 
 # Those of most files, to spare the time that importing astropy takes.
-_COMMON = {("deg", "rad"): math.pi / 180}
+_COMMON = {
+    ("deg", "rad"): math.pi / 180,
+    ("Hz", "GHz"): 1e-9,
+    ("MHz", "GHz"): 1e-3,
+    ("1 / K2", "1 / mK2"): 1e-6,
+    ("1 / K2", "1 / uK2"): 1e-12,
+}
 
 
 @functools.cache
