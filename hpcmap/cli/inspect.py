@@ -1,0 +1,47 @@
+"""`hpcmap inspect`: what the input holds, from its metadata and a sample of its flags."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hpcmap.cli.flags import options_of
+from hpcmap.errors import InputError
+from hpcmap.read.options import ReadOptions
+
+
+@click.command("inspect")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--all", "everything", is_flag=True, help="List every file, pair and fault.")
+@options_of(ReadOptions)
+def command(inputs: tuple[str, ...], everything: bool, **given: Any) -> None:
+    """Show what files, folders or a simulation hold, and what `map` would refuse.
+
+    Reads metadata and a sample of the flags only. The exit status is 2 if there is a fault.
+    """
+    from hpcmap.cli.launch import world
+    from hpcmap.inputs import open_inputs
+    from hpcmap.options import parse_options
+    from hpcmap.read.files import Survey, survey_files
+    from hpcmap.read.overview import describe
+
+    team = world()
+    with team.together():
+        options = parse_options(ReadOptions, given)
+    paths = [Path(name) for name in inputs]
+    try:
+        survey = Survey(*open_inputs(paths, team, options), problems=[])
+    except InputError as error:
+        # Look again, past the first fault. Simulations are not files of samples.
+        files = [path for path in paths if path.exists() and path.suffix.lower() != ".toml"]
+        survey = survey_files(files, team, options)
+        if str(error) not in survey.problems:
+            survey.problems.insert(0, str(error))
+    with team.together():
+        if team.is_root:
+            lines, problems = describe(survey, options, everything=everything)
+            if lines:
+                click.echo("\n".join(lines))
+            if problems:
+                more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""
+                raise InputError(problems[0] + more)
