@@ -1,0 +1,170 @@
+"""The cost of mapping one survey from each input format, against the native format.
+
+    python benchmarks/formats.py [--samples 1e7] [--nside 512] [--folder DIR]
+
+The files are laid out as TOAST and litebird_sim lay theirs out, and are read from the page
+cache, so that the readers are measured and not the disk. Exits with 1 if a format costs
+more than twice the native one.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import hpcmap
+from hpcmap.read.quaternions import expand
+from hpcmap.read.toast.flac import import_decoder
+
+RATE_HZ, TABLE_STEP_S, PLATE_RAD_PER_S, SIGMA_K = 19.0, 2.0, 4.817, 2e-4
+N_PAIRS = 2
+NAMES = [f"p{pair}{letter}" for pair in range(N_PAIRS) for letter in "AB"]
+MOUNTS = Rotation.from_euler("X", [[2.0 * pair] for pair in range(N_PAIRS)], degrees=True)
+MOST_RATIO = 2.0
+
+
+def boresight(times_s):
+    """A satellite's scan, with the year shortened to the length of the survey."""
+    periods_s = times_s[-1], 11541.0, 60.3
+    quaternions = np.array([[0.0, 0.0, 0.0, 1.0]])
+    for period_s, tilt_deg in zip(periods_s, (90, 45, 50), strict=True):
+        turn, tilt = np.pi * times_s / period_s, np.radians(tilt_deg) / 2
+        sine, cosine = np.sin(turn), np.cos(turn)
+        step = [
+            -sine * np.sin(tilt),
+            cosine * np.sin(tilt),
+            sine * np.cos(tilt),
+            cosine * np.cos(tilt),
+        ]
+        quaternions = (
+            Rotation.from_quat(quaternions) * Rotation.from_quat(np.transpose(step))
+        ).as_quat()
+    return quaternions
+
+
+def make_survey(n_samples):
+    rng, times_s = np.random.default_rng(0), np.arange(n_samples) / RATE_HZ
+    quaternions = boresight(times_s)
+    flags = np.zeros((len(NAMES), n_samples), np.uint8)
+    flags[:, np.arange(n_samples) % 5000 < 50] = 1
+    return {
+        "times": times_s,
+        "boresight": quaternions,
+        "angles": [expand(quaternions, tuple(mount), 0).copy() for mount in MOUNTS.as_quat()],
+        "hwp": times_s * PLATE_RAD_PER_S % (2 * np.pi),
+        "signal": rng.normal(0, SIGMA_K, flags.shape),
+        "flags": flags,
+    }
+
+
+def write_native(file, survey, **storage):
+    file.attrs.update(format="hpcmap-tod", version=1, frame="ecliptic", units="K")
+    file.create_dataset("hwp", data=survey["hwp"], **storage)
+    for pair, angles in enumerate(survey["angles"]):
+        streams = *angles, *survey["signal"][2 * pair : 2 * pair + 2], survey["flags"][2 * pair]
+        for name, values in zip(("theta", "phi", "psi", "d1", "d2", "flags"), streams, strict=True):
+            file.create_dataset(f"pairs/p{pair}/{name}", data=values, **storage)
+
+
+def write_toast(file, survey, flac=False):
+    file.attrs.update(
+        toast_format_version=2,
+        observation_detectors=json.dumps(NAMES),
+        observation_samples=len(survey["times"]),
+    )
+    rows = [
+        (name, (MOUNTS[k // 2] * Rotation.from_euler("Z", gamma)).as_quat(), gamma)
+        for k, name in enumerate(NAMES)
+        for gamma in [k % 2 * np.pi / 2]
+    ]
+    file["instrument/focalplane"] = np.array(
+        rows, [("name", "S8"), ("quat", "f8", 4), ("gamma", "f8")]
+    )
+    file["shared/times"], file["shared/hwp_angle"] = survey["times"], survey["hwp"]
+    file["shared/boresight_radec"], file["shared/flags"] = survey["boresight"], survey["flags"][0]
+    if flac:
+        import_decoder("the benchmark's file")
+        from flacarray.hdf5 import write_array
+
+        write_array(survey["signal"], file.create_group("detdata/signal"), quanta=SIGMA_K / 1e4)
+        write_array(survey["flags"].astype(np.int32), file.create_group("detdata/flags"))
+    else:
+        file["detdata/signal"], file["detdata/flags"] = survey["signal"], survey["flags"]
+
+
+def write_litebird(file, survey, stored=False, **storage):
+    file.attrs.update(mpi_rank=0, mpi_size=1, global_index=0)
+    detectors = [
+        {"name": name, "pixel": k // 2, "pol": "TB"[k % 2], "pol_angle_rad": k % 2 * np.pi / 2}
+        for k, name in enumerate(NAMES)
+    ]
+    tod = file.create_dataset("tod", data=survey["signal"].astype(np.float32), **storage)
+    tod.attrs.update(start_time=0.0, sampling_rate_hz=RATE_HZ, detectors=json.dumps(detectors))
+    rows = boresight(np.arange(0, survey["times"][-1] + 2 * TABLE_STEP_S, TABLE_STEP_S))
+    table = file.create_dataset("pointing_provider_rot_quaternion", data=rows, **storage)
+    table.attrs.update(start_time=0.0, sampling_rate_hz=1 / TABLE_STEP_S)
+    plate = file.create_dataset("pointing_provider_hwp", dtype=float)
+    plate.attrs.update(start_angle_rad=0.0, ang_speed_radpsec=PLATE_RAD_PER_S)
+    for row, flags in enumerate(survey["flags"]):
+        file[f"rot_quaternion_{row:04d}"] = MOUNTS[row // 2].as_quat()[None]
+        ends = np.append(np.flatnonzero(np.diff(flags)) + 1, len(flags))
+        file[f"flags_{row:04d}"] = np.diff(ends, prepend=0), flags[ends - 1]
+    if stored:
+        file["hwp_angle"] = survey["hwp"]
+        file["pointings"] = [survey["angles"][row // 2].T for row in range(len(NAMES))]
+
+
+FORMATS = {
+    "native": (write_native, {}),
+    "TOAST": (write_toast, {}),
+    "litebird_sim, quaternions": (write_litebird, {}),
+    "litebird_sim, stored pointing": (write_litebird, {"stored": True}),
+    "litebird_sim, gzip": (write_litebird, {"compression": "gzip"}),
+    "TOAST, FLAC": (write_toast, {"flac": True}),
+}
+
+
+def measure(paths, nside, repeats):
+    """For each format, the best wall time and that run's time in reading. Runs take turns."""
+    runs = {name: [] for name in paths}
+    for _ in range(repeats + 1):  # The first may compile.
+        for name, path in paths.items():
+            start = time.perf_counter()
+            summary = hpcmap.make_maps(path, nside).summary
+            runs[name].append((time.perf_counter() - start, summary["seconds"]["read"]))
+    return {name: min(times) for name, times in runs.items()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--samples", type=float, default=1e7, help="pair-samples in all")
+    parser.add_argument("--nside", type=int, nargs="+", default=[512])
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--folder", help="where to keep about 300 bytes a sample meanwhile")
+    arguments = parser.parse_args()
+    survey, too_slow = make_survey(int(arguments.samples) // N_PAIRS), False
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+        paths = {name: Path(folder, f"{name}.h5") for name in FORMATS}
+        for name, (write, options) in FORMATS.items():
+            with h5py.File(paths[name], "w") as file:
+                write(file, survey, **options)
+        del survey
+        for nside in arguments.nside:
+            best = measure(paths, nside, arguments.repeats)
+            print(f"{f'Nside {nside}':30}  ns/sample  of which reading  against native")
+            for name, seconds in best.items():
+                total, reading = np.array(seconds) * 1e9 / arguments.samples
+                ratio = seconds[0] / best["native"][0]
+                print(f"{name:30}  {total:9.1f}  {reading:16.1f}  {ratio:14.2f}")
+                too_slow |= ratio > MOST_RATIO
+    return int(too_slow)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
