@@ -85,12 +85,15 @@ def parse_values(kind: type[ReadOptions], given: Mapping[str, Any], source: str)
         if name in values:
             raise InputError(f"{prefix}{key} is given twice")
         if value is not None:
-            form = declared[name]
-            try:
-                values[name] = _PARSERS[form](value) if form in _PARSERS else _choice(value, form)
-            except ValueError as error:
-                raise InputError(f"{prefix}{flag_name(name)} {value!r}: {error}") from None
+            values[name] = parse_value(declared[name], value, prefix + flag_name(name))
     return values
+
+
+def parse_value(kind: str, value: Any, flag: str) -> Any:
+    try:
+        return _PARSERS[kind](value) if kind in _PARSERS else _choice(value, kind)
+    except ValueError as error:
+        raise InputError(f"{flag} {value!r}: {error}") from None
 
 
 def flag_name(name: str) -> str:

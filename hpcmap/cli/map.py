@@ -27,7 +27,7 @@ def command(inputs: tuple[str, ...], **given: Any) -> None:
     signals.listen()
 
     from hpcmap.cli.launch import world
-    from hpcmap.run.budget import PROCESS_BYTES
+    from hpcmap.run.footprint import PROCESS_BYTES
     from hpcmap.run.job import run_job
     from hpcmap.run.progress import Progress, printable
     from hpcmap.run.summary import closing_lines

@@ -16,8 +16,9 @@ from hpcmap.combine.team import Team, on_every_rank
 from hpcmap.errors import Stopped
 from hpcmap.read.observation import PairModel
 from hpcmap.run import signals
-from hpcmap.run.budget import Budget, round_length
+from hpcmap.run.budget import Budget
 from hpcmap.run.checkpoint import Checkpoints
+from hpcmap.run.footprint import round_length
 from hpcmap.run.progress import Progress
 from hpcmap.run.recipe import Recipe
 from hpcmap.run.state import State

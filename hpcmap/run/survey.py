@@ -12,7 +12,9 @@ from hpcmap.read.catalog import Segment
 from hpcmap.read.observation import Samples
 from hpcmap.run.recipe import Recipe
 
-_STRETCHES = 1024
+_STRETCHES = (1024, 8192)
+_ENOUGH_REPEATS = 30
+_MOST_FOUND = 1 << 18
 _STRETCH = 512  # samples
 
 
@@ -32,8 +34,27 @@ def widest_coverage(recipe: Recipe) -> Coverage:
 
 def survey_coverage(recipe: Recipe, team: Team) -> Coverage:
     """Read short stretches from all over the input, and extrapolate. Collective."""
+    for n_stretches in _STRETCHES:
+        stretches, n_possible = _choose_stretches(recipe, n_stretches)
+        found = _pixels_in(stretches, recipe, team)
+        n_pixels, n_repeats = _extrapolate(found, n_possible)
+        # The estimate rests on stretches that meet, which in a slow scan few do.
+        if (
+            n_repeats >= _ENOUGH_REPEATS
+            or n_possible <= n_stretches
+            or sum(map(len, found)) > _MOST_FOUND
+        ):
+            break
+    shift, widest = tile_sky(recipe.options.nside, 1).shift, widest_coverage(recipe)
+    n_tiles, _ = _extrapolate([np.unique(pixels >> shift) for pixels in found], n_possible)
+    tile_area = min(n_tiles * (1 << shift), widest.tile_area)
+    return Coverage(min(n_pixels, tile_area, widest.pixels), tile_area)
+
+
+def _pixels_in(
+    stretches: list[tuple[Segment, int]], recipe: Recipe, team: Team
+) -> list[np.ndarray]:
     locator = Locator(recipe.options.nside, recipe.rotation, _STRETCH)
-    stretches, n_possible = _choose_stretches(recipe)
     found = []
     with team.together():
         for index, (segment, start) in enumerate(stretches):
@@ -47,14 +68,10 @@ def survey_coverage(recipe: Recipe, team: Team) -> Coverage:
                 )
                 tags = locator.records[TAG, : locator.count]
                 found.append(np.unique(tags[tags >= 0]).astype(np.int32))
-    found = [pixels for part in team.allgather(found) for pixels in part]
-    shift, widest = tile_sky(recipe.options.nside, 1).shift, widest_coverage(recipe)
-    n_tiles = _extrapolate([np.unique(pixels >> shift) for pixels in found], n_possible)
-    tile_area = min(n_tiles * (1 << shift), widest.tile_area)
-    return Coverage(min(_extrapolate(found, n_possible), tile_area, widest.pixels), tile_area)
+    return [pixels for part in team.allgather(found) for pixels in part]
 
 
-def _choose_stretches(recipe: Recipe) -> tuple[list[tuple[Segment, int]], int]:
+def _choose_stretches(recipe: Recipe, count: int) -> tuple[list[tuple[Segment, int]], int]:
     """Stretches spread evenly over time and pairs, and the number that the input holds."""
     observations = recipe.catalog.observations
     selected = [
@@ -64,7 +81,7 @@ def _choose_stretches(recipe: Recipe) -> tuple[list[tuple[Segment, int]], int]:
         [-(-o.n_samples // _STRETCH) * len(s) for o, s in zip(observations, selected, strict=True)]
     )
     total = int(ends[-1])
-    edges = np.linspace(0, total, min(total, _STRETCHES) + 1).astype(np.int64)
+    edges = np.linspace(0, total, min(total, count) + 1).astype(np.int64)
     # At random within even steps, so as not to beat against a periodic scan.
     picks = np.random.default_rng(0).integers(edges[:-1], edges[1:])
     stretches = []
@@ -74,15 +91,16 @@ def _choose_stretches(recipe: Recipe) -> tuple[list[tuple[Segment, int]], int]:
     return stretches, total
 
 
-def _extrapolate(found: list[np.ndarray], n_possible: int) -> float:
+def _extrapolate(found: list[np.ndarray], n_possible: int) -> tuple[float, int]:
     """Distinct values in `n_possible` stretches, by Chao's estimator for incidence data.
 
-    It errs low where the depth is uneven, so it does not refuse a run that would fit.
+    Also returns how many were seen more than once. The estimate errs low where the depth is uneven, so it
+    does not refuse a run that would fit.
     """
     _, counts = np.unique(np.concatenate(found), return_counts=True)
     once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
     if not once:
-        return float(len(counts))
+        return float(len(counts)), len(counts)
     unseen = once * once / (2 * twice + 1)
     more = n_possible / len(found) - 1
-    return len(counts) - unseen * math.expm1(-more * once / unseen)
+    return len(counts) - unseen * math.expm1(-more * once / unseen), int(len(counts) - once)

@@ -103,7 +103,7 @@ def test_a_change_of_frame_agrees_with_healpy_on_a_smooth_sky(frame, letter):
     alm[:, : lmax + 1] = alm[:, : lmax + 1].real
     rotator = hp.Rotator(coord=["E", letter])
     expected = hp.reorder(hp.alm2map(rotator.rotate_alm(alm), nside), r2n=True)
-    # Look at the centres of the new frame's pixels, with the old frame's sky summed there.
+    # Look at the centres of the new frame's pixels, in the old frame's sky.
     theta, phi = rotator.I(*hp.pix2ang(nside, np.repeat(np.arange(768), 30), nest=True))
     where = {"lmax": lmax, "loc": np.transpose([theta, phi % (2 * np.pi)]), "epsilon": 1e-12}
     (i,) = synthesis_general(alm=alm[:1], spin=0, **where)

@@ -41,7 +41,6 @@ def test_summing_early_and_often_changes_nothing(monkeypatch, method):
     pairs = [part_of(pair, slice(start, None, 4)) for pair in pairs for start in range(4)]
     at_the_end = make_maps(pairs, 32, method=method, order=1, write="all")
     monkeypatch.setattr(accumulator, "FEWEST_WAITING", 0)
-    monkeypatch.setattr("hpcmap.run.budget.FEWEST_WAITING", 1000)
     monkeypatch.setattr(
         "hpcmap.run.stream.take_samples", lambda share, _: take_samples(share, 9999)
     )

@@ -1,0 +1,91 @@
+"""`hpcmap plan`: what a run will need."""
+
+import json
+from typing import Any
+
+import click
+
+from hpcmap.cli.flags import options_of
+from hpcmap.options import MapOptions, format_size, parse_options, parse_value
+
+
+@click.command("plan")
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.option(
+    "--ranks",
+    type=click.IntRange(1, 1 << 16),
+    metavar="N",
+    help="Ranks to plan for. Default: those launched, or else the fewest that fit.",
+)
+@click.option("--node-memory", metavar="SIZE", help="Of a compute node. Default: this one's.")
+@click.option(
+    "--node-cores",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Of a compute node. Default: this one's.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
+@options_of(MapOptions)
+def command(
+    inputs: tuple[str, ...],
+    ranks: int | None,
+    node_memory: str | None,
+    node_cores: int | None,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Estimate the memory, disk and time of `hpcmap map` with the same input and options.
+
+    It reads a small sample of the input, and allocates nothing large.
+    """
+    options = parse_options(MapOptions, given)
+    if not options.nside:
+        raise click.UsageError("--nside is required")
+    node_bytes = node_memory and parse_value("size", node_memory, "--node-memory")
+
+    import psutil
+
+    from hpcmap.cli.launch import world
+    from hpcmap.run import resources
+    from hpcmap.run.job import close_observations
+    from hpcmap.run.plan import make_plan
+    from hpcmap.run.recipe import make_recipe
+
+    team = world()
+    node = team.bcast(
+        (node_bytes or resources.node_memory(), node_cores or psutil.cpu_count(logical=False) or 1)
+    )
+    recipe = make_recipe(inputs, options, team)
+    ranks = ranks or (team.size if team.size > 1 else None)
+    plan = make_plan(recipe, team, ranks=ranks, node_memory=node[0], node_cores=node[1])
+    close_observations(recipe)
+    if team.is_root:
+        click.echo(json.dumps(plan, indent=1) if as_json else _describe(plan, *node))
+
+
+def _describe(plan: dict[str, Any], node_memory: int, node_cores: int) -> str:
+    size = {
+        key.removesuffix("_bytes"): format_size(plan[key]) for key in plan if key.endswith("_bytes")
+    }
+    seconds = dict(plan["seconds"])
+    total = seconds.pop("total")
+    reading = (
+        "reading was timed here on a few blocks, and is assumed to scale with the ranks"
+        if plan["read_was_timed"]
+        else "making the simulation's sky is not included"
+    )
+    lines = [
+        f"input:    {plan['samples']:,} samples of {plan['pairs']} pair(s), in about {plan['pixels_hit']:,} pixels",
+        f"memory:   {size['peak_memory']} per rank at the peak, on {plan['ranks']} rank(s), "
+        f"under a cap of {size['memory_cap']}; the least that would do is {size['least_memory']}",
+        f"messages: at most {size['largest_message']}",
+        f"disk:     {size['disk']} of maps; a checkpoint takes up to {size['checkpoint']}, and "
+        "two exist while one is written",
+        f"time:     about {total:,.0f} s: "
+        + ", ".join(f"{stage} {s:,.1f}" for stage, s in seconds.items()),
+        f"basis:    rates measured on one core of an AMD Zen 5; {reading}",
+        "",
+        f"For nodes of {node_cores} cores and {format_size(node_memory)}, with a margin:",
+        *(f"#SBATCH --{key}={value}" for key, value in plan["sbatch"].items()),
+    ]
+    return "\n".join(lines)

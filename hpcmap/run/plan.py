@@ -1,0 +1,146 @@
+"""Forecasting a run's memory, disk and time without doing it."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from hpcmap.accumulate.layout import Layout
+from hpcmap.accumulate.pointing import RECORD
+from hpcmap.combine import team as messages
+from hpcmap.combine.allreduce import BATCH_PIXELS
+from hpcmap.combine.scatter import MOST_RECEIVED
+from hpcmap.combine.team import Team
+from hpcmap.errors import InputError
+from hpcmap.options import format_size
+from hpcmap.run.budget import divide_memory, expected_peak, fewest_ranks, what_would_do
+from hpcmap.run.footprint import PROCESS_BYTES, MemoryModel, round_length
+from hpcmap.run.job import input_bytes, output_sizes
+from hpcmap.run.recipe import Recipe
+from hpcmap.run.survey import Coverage, survey_coverage, widest_coverage
+from hpcmap.write.fits import STRIPE_BYTES
+
+_MEMORY_MARGIN = 1.25
+_TIME_MARGIN = 3
+_NODE_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Seconds for each unit of work on one core; the defaults are rounded from benchmarks/."""
+
+    start: float = 1.0
+    read: float = 100e-9  # a simulated sample; for files it is measured
+    point: float = 5e-9
+    per_sum: float = 0.7e-9  # of a sample
+    scatter: float = 8e-9
+    per_entry: float = 0.25e-9  # of a pixel's matrix, for each term eliminated
+    write_byte: float = 2e-9
+    writers: int = 16  # more ranks than this are assumed to write no faster
+
+    def per_sample(self, layout: Layout) -> float:
+        return self.point + self.per_sum * layout.stride
+
+    def per_pixel(self, layout: Layout) -> float:
+        n = layout.n_terms
+        return self.per_entry * (n + 2) * (n + 3) / 2 * (n + 1)
+
+
+def make_plan(
+    recipe: Recipe, team: Team, *, ranks: int | None, node_memory: int, node_cores: int
+) -> dict[str, Any]:
+    """The forecast for `ranks` ranks, or for the fewest that fit a node's memory. Collective."""
+    coverage = survey_coverage(recipe, team)
+    with team.together():
+        read_s = _time_reading(recipe) if team.is_root else None
+    read_s = team.bcast(read_s)
+    overhead = PROCESS_BYTES + input_bytes(recipe, Team())
+    node_bytes = int(_NODE_SHARE * node_memory)
+    with team.together():
+        most = recipe.options.memory or node_bytes
+        ranks = (
+            ranks or fewest_ranks(recipe, coverage, (most - overhead) / 1.1, in_memory=False) or 1
+        )
+        model = MemoryModel(recipe, coverage, ranks, in_memory=False)
+        least = overhead + model.least
+        if least > most:
+            advice = what_would_do(recipe, coverage, ranks, most, overhead, in_memory=False)
+            raise InputError(f"{ranks} rank(s) with {format_size(most)} each are too few. {advice}")
+    per_node = min(ranks, node_cores, int(node_bytes // (recipe.options.memory or least * 1.1)))
+    n_nodes = -(-ranks // max(per_node, 1))
+    per_node = -(-ranks // n_nodes)
+    cap = recipe.options.memory or node_bytes // per_node
+
+    # A run takes the trouble of a survey only if the widest coverage would not fit.
+    assumed = MemoryModel(recipe, widest_coverage(recipe), ranks, in_memory=False)
+    is_estimate = assumed.least > cap - overhead
+    budget = divide_memory(
+        recipe, model if is_estimate else assumed, ranks, cap, overhead, is_estimate=is_estimate
+    )
+    peak = int(overhead + expected_peak(model, budget))
+    disk = sum(output_sizes(recipe, coverage.pixels))
+    seconds = _seconds(
+        recipe, coverage, ranks, disk, Rates() if read_s is None else Rates(read=read_s)
+    )
+    request = recipe.options.memory or min(cap, int(peak * _MEMORY_MARGIN))
+    minutes = max(5, math.ceil(_TIME_MARGIN * sum(seconds.values()) / 60))
+    largest = max(
+        MOST_RECEIVED * round_length(ranks) * RECORD * 8,
+        BATCH_PIXELS * recipe.layout.stride * 8,
+        STRIPE_BYTES,
+    )
+    return {
+        "samples": sum(recipe.samples.values()),
+        "pairs": len(recipe.samples),
+        "pixels_hit": round(coverage.pixels),
+        "ranks": ranks,
+        "memory_cap_bytes": cap,
+        "peak_memory_bytes": peak,
+        "least_memory_bytes": int(least),
+        "largest_message_bytes": min(largest, messages.MESSAGE_BYTES),
+        "disk_bytes": disk,
+        "checkpoint_bytes": int(max(peak - overhead - model.buffers - model.maps, 0) * ranks),
+        "seconds": seconds | {"total": sum(seconds.values())},
+        "read_was_timed": read_s is not None,
+        "sbatch": {
+            "nodes": n_nodes,
+            "ntasks": ranks,
+            "cpus-per-task": 1,
+            "mem": f"{math.ceil(request * per_node / _NODE_SHARE / (1 << 20))}M",
+            "time": f"{minutes // 60:02}:{minutes % 60:02}:00",
+        },
+    }
+
+
+def _time_reading(recipe: Recipe) -> float | None:
+    """Seconds a sample. None for a simulation, which would first have to make its sky."""
+    segment = max(
+        recipe.catalog.segments(recipe.catalog.pair_names[0]), key=lambda s: s.observation.n_samples
+    )
+    observation = segment.observation
+    if observation.resident_bytes(Team()):
+        return None
+    observation.read(segment.pair, 0, 1)  # opens the file and loads the kernels
+    step, stop = round_length(1), min(4 * round_length(1), observation.n_samples)
+    started = time.perf_counter()
+    for start in range(0, stop, step):
+        observation.read(segment.pair, start, min(start + step, stop))
+    return (time.perf_counter() - started) / stop
+
+
+def _seconds(
+    recipe: Recipe, coverage: Coverage, ranks: int, disk: int, rates: Rates
+) -> dict[str, float]:
+    layout = recipe.layout
+    passes = (1 + len(recipe.options.split)) / ranks
+    samples = sum(recipe.samples.values()) * passes
+    fits = recipe.fits(recipe.selections[0]).values()
+    fitted = sum(min(sum(recipe.samples[name] for name in fit), coverage.pixels) for fit in fits)
+    return {
+        "start": rates.start,
+        "read": samples * rates.read,
+        "accumulate": samples * rates.per_sample(layout),
+        "combine": samples * rates.scatter * (ranks > 1),
+        "solve": fitted * passes * rates.per_pixel(layout) * (3 if recipe.leakage_files else 1),
+        "write": disk * rates.write_byte / min(ranks, rates.writers),
+    }
