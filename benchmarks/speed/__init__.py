@@ -1,0 +1,1 @@
+"""Speed, memory and scaling. Run `python -m benchmarks.speed --help` in the checkout."""

@@ -1,0 +1,48 @@
+"""Run benchmarks by name, with nothing else running on the machine."""
+
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmarks.speed import commands, in_memory, many_ranks
+from benchmarks.speed.measure import Bench
+
+BENCHMARKS = {
+    function.__name__.replace("_", "-"): function
+    for function in (
+        in_memory.peers_512,
+        in_memory.peers_512_thin,
+        in_memory.peers_2048,
+        in_memory.peers_deep,
+        in_memory.agreement,
+        in_memory.variations,
+        commands.start_up,
+        commands.two_ranks,
+        commands.strategies,
+        commands.memory,
+        commands.stages_2048,
+        many_ranks.counts,
+        many_ranks.model,
+    )
+}
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+@click.command(epilog="\b\n" + "\n".join(f"{name}: {f.__doc__}" for name, f in BENCHMARKS.items()))
+@click.argument(
+    "names", nargs=-1, required=True, type=click.Choice([*BENCHMARKS, "all"]), metavar="NAME...|all"
+)
+@click.option("--results", type=_FOLDER, default="benchmark-results", show_default=True)
+@click.option(
+    "--peers", type=_FOLDER, default=".venv-peers", show_default=True, help="Their environments."
+)
+@click.option("--repeats", default=3, show_default=True)
+def main(names: tuple[str, ...], results: Path, peers: Path, repeats: int) -> None:
+    """Each benchmark leaves NAME.json and NAME.png. Up to 15 GB of scratch goes in TMPDIR."""
+    for name in BENCHMARKS if "all" in names else names:
+        with tempfile.TemporaryDirectory() as scratch:
+            BENCHMARKS[name](Bench(Path(scratch), results, peers.absolute(), repeats))
+
+
+main()

@@ -1,0 +1,164 @@
+"""The whole command, from files to files."""
+
+import json
+import shutil
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+from benchmarks.speed.measure import Bench, Figures, hpcmap_command, run
+from benchmarks.speed.scan import FIELDS, rate_for, write_file, write_files
+
+
+def write_pixels(folder: Path, nside: int, pixels: np.ndarray, n_samples: int) -> list[Path]:
+    """Files whose samples fall at random in the given pixels."""
+    folder.mkdir(exist_ok=True)
+    rng, paths = np.random.default_rng(0), [folder / f"tod-{index}.h5" for index in range(10)]
+    for index, path in enumerate(paths):
+        rows = rng.uniform(0, 2 * np.pi, (len(FIELDS), n_samples // 10))
+        rows[:2] = hp.pix2ang(nside, rng.choice(pixels, n_samples // 10), nest=True)
+        write_file(path, rows, 1.0, index * n_samples // 10)
+    return paths
+
+
+def start_up(bench: Bench) -> None:
+    """A tiny input with a warm cache and with an empty one, and --help."""
+    tiny = partial(
+        bench.whole_command, write_files(bench.scratch / "tod", 10**4, 1, n_files=1), "--nside", 4
+    )
+
+    def first_run() -> Figures:
+        with tempfile.TemporaryDirectory() as cache:
+            return tiny(NUMBA_CACHE_DIR=cache)
+
+    def show_help(*words: str) -> Figures:
+        started = time.perf_counter()
+        run([*hpcmap_command(), *words, "--help"])
+        return {"seconds": time.perf_counter() - started}
+
+    tiny(ranks=2)
+    cases = bench.interleave(
+        {
+            "warm": tiny,
+            "warm, 2 ranks": partial(tiny, ranks=2),
+            "first run": first_run,
+            "--help": show_help,
+            "map --help": partial(show_help, "map"),
+        }
+    )
+    bench.save("start-up", cases, {name: figures["seconds"] for name, figures in cases.items()})
+
+
+def two_ranks(bench: Bench) -> None:
+    """Strong and weak scaling at 1e8 pair-samples a rank, and ten times the samples."""
+    files = write_files(
+        bench.scratch / "tod", 2 * 10**8, rate_for(512), n_files=20, dtype="float32"
+    )
+
+    def case(name: str, n_files: int, ranks: int) -> Figures:
+        figures = bench.whole_command(
+            files[:n_files], "--nside", 512, "--memory", "2G", ranks=ranks, spare_gb=4
+        )
+        (bench.results / name).mkdir(parents=True, exist_ok=True)
+        shutil.copy(bench.scratch / "out/summary.json", bench.results / name)
+        return figures
+
+    sizes = {"1e7-on-1": (1, 1), "1e8-on-1": (10, 1), "1e8-on-2": (10, 2), "2e8-on-2": (20, 2)}
+    cases = bench.interleave({name: partial(case, name, *size) for name, size in sizes.items()})
+    findings = {}
+    for clock in ("seconds", "total_s"):  # the second leaves out starting and ending Python
+        seconds = {name: figures[clock] for name, figures in cases.items()}
+        findings["whole command" if clock == "seconds" else "after imports"] = {
+            "strong_efficiency": seconds["1e8-on-1"] / seconds["1e8-on-2"] / 2,
+            "weak_efficiency": seconds["1e8-on-1"] / seconds["2e8-on-2"],
+            "ten_times_the_samples": seconds["1e8-on-1"] / seconds["1e7-on-1"],
+        }
+    bench.save("two-ranks", cases, findings)
+    one, strong, weak = (bench.results / name for name in list(sizes)[1:])
+    script, plot = Path(__file__).parent.parent / "plot_scaling.py", bench.results / "scaling.png"
+    run([sys.executable, script, "--strong", one, strong, "--weak", one, weak, "--out", plot])
+
+
+def strategies(bench: Bench) -> None:
+    """--reduce auto against both strategies on 2 ranks, from shallow and wide to deep and small."""
+    scan = write_files(bench.scratch / "tod", 10**8, rate_for(512), dtype="float32")
+    patch = write_pixels(
+        bench.scratch / "patch", 512, hp.query_disc(512, (1, 0, 0), 0.1, nest=True), 5 * 10**7
+    )
+    surveys = {
+        "shallow sky": (scan[:1], 1024),
+        "deep sky": (scan, 512),
+        "very deep sky": (scan, 32),
+        "deep patch": (patch, 512),
+    }
+    cases = bench.interleave(
+        {
+            f"{name}, {reduce}": partial(
+                bench.whole_command,
+                files,
+                "--nside",
+                nside,
+                "--reduce",
+                reduce,
+                ranks=2,
+                spare_gb=6,
+            )
+            for name, (files, nside) in surveys.items()
+            for reduce in ("scatter", "allreduce", "auto")
+        }
+    )
+    findings = {
+        name: cases[f"{name}, auto"]["seconds"]
+        / min(cases[f"{name}, {reduce}"]["seconds"] for reduce in ("scatter", "allreduce"))
+        for name in surveys
+    }
+    bench.save("strategies", cases, {"auto_over_the_better": findings})
+
+
+def _with_plan(bench: Bench, files: list[Path], *flags: object, ranks: int) -> Figures:
+    plan = json.loads(run([*hpcmap_command(), "plan", *files, *flags, "--ranks", ranks, "--json"]))
+    figures = bench.whole_command(files, *flags, ranks=ranks)
+    return figures | {
+        "planned_over_measured_memory": plan["peak_memory_bytes"] / figures["peak_memory_bytes"],
+        "planned_s": plan["seconds"]["total"],
+    }
+
+
+def memory(bench: Bench) -> None:
+    """Peak memory against --memory and against `hpcmap plan`."""
+    scan = write_files(bench.scratch / "tod", 10**8, rate_for(512), dtype="float32")
+    scattered = np.random.default_rng(0).choice(12 * 2048**2, 3000, replace=False)
+    patch = hp.query_disc(8192, (1, 0, 0), np.radians(2), nest=True)
+    runs = {
+        "3,000 pixels at Nside 2048": (write_pixels(bench.scratch / "scattered", 2048, scattered, 3 * 10**7), 2, 2048, "--memory", "2G"),
+        "patch at Nside 8192": (write_pixels(bench.scratch / "patch", 8192, patch, 10**7), 1, 8192, "--partial"),
+        "Nside 128, 1e7 samples": (scan[:1], 1, 128, "--memory", "600M"),
+        "Nside 128, 1e8 samples": (scan, 1, 128, "--memory", "600M"),
+        "Nside 512, 1e7 samples": (scan[:1], 1, 512),
+        "Nside 512, tight": (scan, 2, 512, "--memory", "800M"),
+        "Nside 512, allreduce": (scan, 2, 512, "--reduce", "allreduce"),
+        "Nside 512, auto, all products": (scan, 2, 512, "--method", "auto", "--write", "all"),
+    }  # fmt: skip
+    cases = bench.interleave(
+        {
+            name: partial(_with_plan, bench, files, "--nside", *flags, ranks=ranks)
+            for name, (files, ranks, *flags) in runs.items()
+        }
+    )
+    keys = "seconds", "planned_s", "peak_memory_bytes", "planned_over_measured_memory"
+    bench.save(
+        "memory", cases, {name: {key: found[key] for key in keys} for name, found in cases.items()}
+    )
+
+
+def stages_2048(bench: Bench) -> None:
+    """Where the time goes at Nside 2048: 2e8 pair-samples, from float32 files, on 2 ranks."""
+    files = write_files(bench.scratch / "tod", 2 * 10**8, rate_for(2048), dtype="float32")
+    case = partial(_with_plan, bench, files, "--nside", 2048, "--memory", "8G", ranks=2)
+    cases = bench.interleave({"Nside 2048": case})
+    bench.save("stages-2048", cases, cases["Nside 2048"])
