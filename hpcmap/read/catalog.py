@@ -68,7 +68,7 @@ def build_catalog(
     filled = sorted((o for o in observations if o.n_samples), key=lambda o: o.start_time_s)
     # Thousands of observations may share one tuple of pairs, which is then looked at once.
     distinct = list({id(o.pairs): o for o in reversed(filled)}.values())[::-1]
-    _check_selection(distinct, observations, options, notes)
+    _check_globs(observations, options)
     selects = functools.cache(options.selects)
     shared: dict[tuple, dict[str, int]] = {}
     selections = {}
@@ -78,7 +78,7 @@ def build_catalog(
     used = [o for o in filled if selections[id(o.pairs)]]
     names = sorted({name for selection in shared.values() for name in selection})
     if not names:
-        raise InputError("no pair matches both --pairs and --band")
+        raise InputError(_why_nothing_is_left(observations, notes))
     if len(names) > MAX_PAIRS:
         raise InputError(
             f"the input holds {len(names)} pairs, and the limit is {MAX_PAIRS}; choose with --pairs"
@@ -112,28 +112,28 @@ def _select(observation: Observation, selects: Callable[[str, str | None], bool]
     return selection
 
 
-def _check_selection(
-    distinct: list[Observation],
-    everything: Sequence[Observation],
-    options: ReadOptions,
-    notes: Sequence[str],
-) -> None:
-    """There are pairs, and each glob matches some: one that does not is a typing error."""
-    names = sorted({model.name for o in distinct for model in o.pairs})
-    if not distinct:
-        sources = listed((o.label for o in everything), 3)
-        raise InputError("the input holds no samples" + (f": {sources}" if sources else ""))
-    if not names:
-        reasons = "".join(f"\n  {note}" for note in notes if "left out" in note)
-        raise InputError(f"the input holds no pair of detectors{reasons}")
-    for glob in options.pairs:
+def _check_globs(observations: Sequence[Observation], options: ReadOptions) -> None:
+    """A glob that matches nothing is a typing error."""
+    distinct = {id(o.pairs): o.pairs for o in observations}.values()
+    known = {(model.name, model.band) for pairs in distinct for model in pairs}
+    names, bands = sorted({name for name, _ in known}), {band for _, band in known}
+    for glob in options.pairs if known else ():
         if not any(matches(name, glob) for name in names):
             raise InputError(f"--pairs {glob!r} matches none of the pairs: {listed(names, 20)}")
-    bands = {model.band for o in distinct for model in o.pairs}
-    for glob in options.band:
+    for glob in options.band if known else ():
         if not any(band_matches(band, glob) for band in bands):
-            known = listed(sorted(filter(None, bands)), 40) or "the input names none"
-            raise InputError(f"--band {glob!r} matches none of the bands: {known}")
+            stated = listed(sorted(filter(None, bands)), 40) or "the input names none"
+            raise InputError(f"--band {glob!r} matches none of the bands: {stated}")
+
+
+def _why_nothing_is_left(observations: Sequence[Observation], notes: Sequence[str]) -> str:
+    if not any(o.n_samples for o in observations):
+        sources = listed((o.label for o in observations), 3)
+        return "the input holds no samples" + (f": {sources}" if sources else "")
+    if any(o.n_samples and o.pairs for o in observations):
+        return "the input holds no samples of the pairs that --pairs and --band select"
+    reasons = "".join(f"\n  {note}" for note in notes if "left out" in note)
+    return f"the input holds no pair of detectors{reasons}"
 
 
 def _check_bands(

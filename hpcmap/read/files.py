@@ -7,12 +7,12 @@ from pathlib import Path
 
 from hpcmap.combine.team import Team
 from hpcmap.errors import InputError
-from hpcmap.read import native
 from hpcmap.read.hdf5 import Attributes, reporting_damage
 from hpcmap.read.listing import Source, has_hdf5_signature, list_sources
 from hpcmap.read.litebird import scan as litebird
 from hpcmap.read.litebird.assemble import assemble
 from hpcmap.read.litebird.observation import LitebirdObservation
+from hpcmap.read.native import scan as native
 from hpcmap.read.notes import Notes, listed
 from hpcmap.read.observation import Observation
 from hpcmap.read.options import ReadOptions

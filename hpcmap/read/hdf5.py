@@ -15,7 +15,7 @@ import numpy as np
 from hpcmap.errors import InputError
 
 # What h5py raises for a damaged file depends on where the damage is.
-DAMAGE = (OSError, KeyError, RuntimeError)
+_DAMAGE = (OSError, KeyError, RuntimeError, TypeError, ValueError)
 
 
 def open_file(path: Path, label: str) -> h5py.File:
@@ -38,6 +38,8 @@ def _why_unreadable(error: OSError) -> str:
         return "not an HDF5 file, or one that is truncated to nothing"
     if "already open for write" in str(error):
         return "another program is still writing the file, or died before closing it"
+    if "unable to lock" in str(error):
+        return "cannot be locked, as HDF5_USE_FILE_LOCKING demands; unset that variable"
     if error.errno:
         return f"cannot be read: {os.strerror(error.errno)}"
     return f"the file is damaged or truncated: {error}"
@@ -47,7 +49,9 @@ def _why_unreadable(error: OSError) -> str:
 def reporting_damage(label: str) -> Iterator[None]:
     try:
         yield
-    except DAMAGE as error:
+    except InputError:
+        raise
+    except _DAMAGE as error:
         raise InputError(f"{label} cannot be read; the file may be damaged: {error}") from None
 
 
@@ -66,7 +70,7 @@ def open_dataset(parent: Any, name: str | bytes, label: str) -> h5py.h5d.Dataset
     raw = name.encode() if isinstance(name, str) else name
     try:
         dataset = h5py.h5d.open(parent.id, raw)
-    except (*DAMAGE, ValueError) as error:
+    except _DAMAGE as error:
         cause = f"cannot be opened: {error}" if raw in parent.id else "is missing"
         raise InputError(f"{label}: dataset {decode(name)} {cause}") from None
     if dataset.dtype.kind not in "fiub":

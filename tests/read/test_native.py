@@ -230,6 +230,7 @@ def test_a_units_attribute_settles_degrees_or_radians(path):
 def test_a_faulty_pair_that_is_not_selected_does_not_matter(path):
     write_native(path, {"good": PAIR, "bad": PAIR | {"d1": None}}, HWP)
     assert compare_with_sky(catalog_of(path, pairs=("g*",)), SKY)[1] == {"good": N}
+    assert "matches none of the pairs: bad, good" in refusal(path, pairs=("ugly",))
 
 
 def test_a_damaged_chunk_names_file_and_dataset(path):
@@ -287,3 +288,13 @@ def test_a_changed_file_changes_the_fingerprint_and_is_not_read(path):
     write_native(path, {"p0": PAIR, "p1": PAIR}, HWP)
     with pytest.raises(InputError, match="changed after"):
         read_all(catalog.segments("p0")[0])
+
+
+def test_values_in_the_wrong_place_are_not_passed_over(path):
+    assert "sigma belongs to each pair" in refusal(write_native(path, {"p0": PAIR}, sigma=(1, 2)))
+    with h5py.File(write_native(path, {"p0": PAIR}, HWP), "r+") as file:
+        file["pairs/p0/pol_angle_rad"] = 0.1, 1.7
+    assert "pairs/p0/pol_angle_rad must be an attribute" in refusal(path)
+    with h5py.File(write_native(path, {"p0": PAIR}, HWP), "r+") as file:
+        file["pairs/p0"].attrs["units"] = "mK"
+    assert "pairs/p0: attribute units is 'mK'" in refusal(path)

@@ -1,28 +1,27 @@
-"""hpcmap's own HDF5 format, as docs/input.md describes it."""
+"""Checking one native file, and reading its attributes."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
 from hpcmap.read.degrees import check_angles, unflagged
-from hpcmap.read.hdf5 import Attributes, decode, open_dataset
+from hpcmap.read.hdf5 import Attributes, decode
 from hpcmap.read.listing import Source
+from hpcmap.read.native.observation import REQUIRED, Layout, NativeObservation
+from hpcmap.read.native.tree import common_length, length_of, members_of, pair_groups
 from hpcmap.read.observation import PairModel
 from hpcmap.read.options import FRAMES
-from hpcmap.read.stored import Angles, Scan, StoredObservation, is_flagged
-from hpcmap.read.streams import series, workspace
+from hpcmap.read.stored import Scan
+from hpcmap.read.streams import series
 
 FORMAT = "hpcmap-tod"
 VERSION = 1
 
-_REQUIRED = ("theta", "phi", "psi", "d1", "d2")
 _PAIRS_SAMPLED = 4  # in each file, for degrees
 _SLOW_TO_SAMPLE_BYTES = 16 << 20
+_PAIR_ATTRIBUTES = ("pol_angle_rad", "efficiency", "sigma")
 _FRAME_ALIASES = {
     **{frame: frame for frame in FRAMES},
     **dict.fromkeys(["e", "ecl"], "ecliptic"),
@@ -39,56 +38,6 @@ _MISNAMED = {
 }
 
 
-class _Layout(NamedTuple):
-    """The paths of a pair's datasets, as the file spells them."""
-
-    theta: bytes
-    phi: bytes
-    psi: bytes
-    d1: bytes
-    d2: bytes
-    flags: bytes | None
-
-
-@dataclass(kw_only=True, eq=False)
-class NativeObservation(StoredObservation):
-    hwp_path: bytes | None
-    flags_path: bytes | None
-
-    def _read(self, path: bytes, start: int, stop: int, slot: str) -> np.ndarray:
-        shared = path in (self.hwp_path, self.flags_path)
-        return workspace.stream(self.source, path, series, shared=shared).read(start, stop, slot)
-
-    def _angles(self, pair: int, start: int, stop: int) -> Angles:
-        layout = self.layouts[pair]
-        theta, phi, psi = (self._read(layout[k], start, stop, _REQUIRED[k]) for k in range(3))
-        return theta, phi, psi
-
-    def _signal(self, pair: int, detector: int, start: int, stop: int) -> np.ndarray:
-        return self._read(self.layouts[pair][3 + detector], start, stop, _REQUIRED[3 + detector])
-
-    def _hwp(self, start: int, stop: int) -> np.ndarray:
-        assert self.hwp_path is not None
-        return self._read(self.hwp_path, start, stop, "hwp")
-
-    def _flags(self, pair: int, start: int, stop: int) -> Iterator[np.ndarray]:
-        own = self.layouts[pair].flags
-        for path, mask in ((self.flags_path, self.shared_mask), (own, self.detector_mask)):
-            if path is not None and mask != 0:
-                yield is_flagged(self._read(path, start, stop, "flags"), mask)
-
-    def read_pointing(
-        self, pair: int, start: int, stop: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        flags, layout = self.read_flags(pair, start, stop), self.layouts[pair]
-        theta = self._read(layout.theta, start, stop, "theta")
-        return theta, self._read(layout.phi, start, stop, "phi"), flags
-
-    def dataset_name(self, pair: int, field: str) -> str:
-        path = self.hwp_path if field == "hwp" else getattr(self.layouts[pair], field, None)
-        return f"dataset {decode(path or field)}"
-
-
 def recognises(file: h5py.File, root: Attributes) -> bool:
     if (stated := root.text("format")) is not None:
         return stated.lower().replace("_", "-") == FORMAT
@@ -98,36 +47,38 @@ def recognises(file: h5py.File, root: Attributes) -> bool:
 def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> NativeObservation:
     label = source.label
     _check_version(root, label, scan)
-    members = _members(file, b"")
+    members = members_of(file, b"")
     _check_names(members, ("pairs", "hwp", "flags"), "dataset ", label, scan)
     if "pairs" not in members and members:
         raise InputError(f"{label}: the group pairs is missing")
     if scan.options.components:
         raise InputError(f"{label}: a native file has no components; leave out --components")
+    for name in root.names.keys() & _PAIR_ATTRIBUTES:
+        raise root.refusal(name, "belongs to each pair's group, not to the root")
     lengths: dict[bytes, int] = {}
     models, layouts, band = [], [], root.text("band")
-    for name, group, found in _pair_groups(file, members.get("pairs"), label):
-        paths = [found.get(field, f"pairs/{name}/{field}".encode()) for field in _REQUIRED]
-        layout = _Layout._make([*paths, found.get("flags")])
+    for name, group, found in pair_groups(file, members.get("pairs"), label):
+        paths = [found.get(field, f"pairs/{name}/{field}".encode()) for field in REQUIRED]
+        layout = Layout._make([*paths, found.get("flags")])
         model = PairModel(name, band=band)
         if scan.options.selects_name(name):
             if "hwp" in found and "hwp" not in members:
                 raise InputError(f"{label}: dataset pairs/{name}/hwp must be at the root, as hwp")
-            _check_names(found, _Layout._fields, f"dataset pairs/{name}/", label, scan, group)
-            own = {path: _length(file, path, label) for path in layout if path is not None}
+            _check_names(found, Layout._fields, f"dataset pairs/{name}/", label, scan, group)
+            own = {path: length_of(file, path, label) for path in layout if path is not None}
             if not any(own.values()):
                 continue
             lengths |= own
-            model = _model(name, group, band, label, scan)
+            model = _model(name, group, root, band, label, scan)
         models.append(model)
         layouts.append(layout)
     if lengths:
         shared = [members[name] for name in ("hwp", "flags") if name in members]
-        lengths |= {path: _length(file, path, label) for path in shared}
+        lengths |= {path: length_of(file, path, label) for path in shared}
     observation = NativeObservation(
         label=label,
         format=FORMAT,
-        n_samples=_common_length(lengths, label),
+        n_samples=common_length(lengths, label),
         pairs=tuple(models),
         has_hwp="hwp" in members,
         frame=_frame(root, scan),
@@ -164,47 +115,6 @@ def _check_version(root: Attributes, label: str, scan: Scan) -> None:
         )
 
 
-def _members(group: h5py.Group, path: bytes) -> dict[str, bytes]:
-    """Paths by lower-case name. An exact spelling wins."""
-    return {decode(name).lower(): path + name for name in sorted(group.id)}
-
-
-def _pair_groups(
-    file: h5py.File, top: bytes | None, label: str
-) -> Iterator[tuple[str, h5py.Group, dict[str, bytes]]]:
-    """Each pair's name, group and members. HDF5 makes nested groups of a name with a slash."""
-    if top is None:
-        return
-    if not isinstance(file[top], h5py.Group):
-        raise InputError(f"{label}: pairs must be a group, with one group for each pair")
-    groups = _subgroups(file[top], list(file[top].id), ())
-    if not groups and len(file[top]):
-        raise InputError(f"{label}: each pair's datasets must be in a group, pairs/NAME")
-    pending = [(top + b"/" + name, *rest) for name, *rest in reversed(groups)]
-    while pending:
-        path, group, above = pending.pop()
-        found = _members(group, path + b"/")
-        others = [name for name in group.id if decode(name).lower() not in _Layout._fields]
-        inner = _subgroups(group, others, above)
-        # A group straight under pairs is a pair even if all its datasets are misnamed.
-        if not found.keys().isdisjoint(_REQUIRED) or (found and not inner and len(above) == 1):
-            yield decode(path[len(top) + 1 :]), group, found
-        pending += [(path + b"/" + name, *rest) for name, *rest in reversed(inner)]
-
-
-def _subgroups(
-    group: h5py.Group, names: list[bytes], above: tuple[Any, ...]
-) -> list[tuple[bytes, h5py.Group, tuple[Any, ...]]]:
-    """Each with its name and its ancestors, which a link could lead back to."""
-    above = (*above, group.id)
-    members = ((name, h5py.h5o.open(group.id, name)) for name in names)
-    return [
-        (name, h5py.Group(member), above)
-        for name, member in members
-        if isinstance(member, h5py.h5g.GroupID) and member not in above
-    ]
-
-
 def _check_names(
     found: dict[str, bytes],
     known: tuple[str, ...],
@@ -213,38 +123,28 @@ def _check_names(
     scan: Scan,
     group: h5py.Group | None = None,
 ) -> None:
-    for name in found.keys() - known:
+    for name in sorted(found.keys() - known):
+        if name in _PAIR_ATTRIBUTES:
+            raise InputError(f"{label}: {prefix}{name} must be an attribute of the pair's group")
         if _MISNAMED.get(name, "pairs") not in (*found, "pairs"):
             raise InputError(f"{label}: {prefix}{name} must be called {_MISNAMED[name]}")
         if group is None or not isinstance(group.file[found[name]], h5py.Group):
             scan.notes.add("not part of the format, and ignored", label, [name])
 
 
-def _length(file: h5py.File, path: bytes, label: str) -> int:
-    shape = open_dataset(file, path, label).shape
-    if not shape or len(shape) > 2 or (len(shape) == 2 and 1 not in shape):
-        raise InputError(f"{label}: dataset {decode(path)} has shape {shape}, not (N,) or (N, 1)")
-    return math.prod(shape)
-
-
-def _common_length(lengths: dict[bytes, int], label: str) -> int:
-    counts = list(lengths.values())
-    usual = max(dict.fromkeys(counts), key=counts.count, default=0)
-    for path, length in lengths.items():
-        if length != usual:
-            other = list(lengths)[counts.index(usual)]
-            raise InputError(
-                f"{label}: dataset {decode(path)} has {length} samples, "
-                f"but {decode(other)} has {usual}; all must have the same length"
-            )
-    return usual
-
-
-def _model(name: str, group: h5py.Group, band: str | None, label: str, scan: Scan) -> PairModel:
+def _model(
+    name: str, group: h5py.Group, root: Attributes, band: str | None, label: str, scan: Scan
+) -> PairModel:
     attributes = Attributes(group, f"{label}: pairs/{name}")
     for key in attributes.names.keys() & _MISNAMED:
         if _MISNAMED[key] == "pol_angle_rad" and "pol_angle_rad" not in attributes.names:
             raise attributes.refusal(key, "must be called pol_angle_rad, and be in radians")
+    for key in attributes.names.keys() & ("frame", "units"):
+        own, common = attributes.text(key) or "", root.text(key) or ""
+        if own.lower() != common.lower():
+            raise attributes.refusal(
+                key, f"is {own!r}, but the root's, for all pairs, is {common!r}"
+            )
 
     def two(key: str) -> tuple[float, float] | None:
         values = attributes.numbers(key)
@@ -291,7 +191,7 @@ def _check_radians(
     def sample(start: int, stop: int) -> dict[str, np.ndarray]:
         flagged = observation.read_flags(pair, start, stop)
         return {
-            field: unflagged(observation._read(path, start, stop, field), flagged)
+            field: unflagged(observation.read_dataset(path, start, stop, field), flagged)
             for field, path in paths.items()
         }
 
