@@ -41,7 +41,7 @@ def run_demo(out: Path, team: Team, *, overwrite: bool) -> str:
     )
     folder = open_folder(out, team)
     faults = write_faults(folder, team, say)
-    options = SpectraOptions(fwhm=simulation.fwhm_arcmin, lmax=3 * simulation.nside // 2)
+    options = SpectraOptions(fwhm=simulation.fwhm_arcmin, lmax=simulation.nside + 1)
     spectra = write_spectra(folder, options, team, say)
     report = write_report(folder, team, say)
     paragraphs = []
@@ -50,9 +50,9 @@ def run_demo(out: Path, team: Team, *, overwrite: bool) -> str:
             errors = _map_errors(folder, simulation)
             folder.write("demo.png", _picture(simulation, errors, spectra))
             paragraphs = [
-                _errors_table(folder, errors),
-                _comparison(injected_faults(simulation), faults),
+                _errors_table(errors, folder.units),
                 tables.recommendation(faults),
+                _comparison(simulation, faults),
                 printable(f"Report: {report}"),
             ]
     return "\n\n".join(paragraphs)
@@ -66,32 +66,34 @@ def _map_errors(folder: ResultFolder, simulation: Simulation) -> dict[str, np.nd
     }
 
 
-def _errors_table(folder: ResultFolder, errors: dict[str, np.ndarray]) -> str:
-    squares = {f"{label} map": error**2 for label, error in errors.items()}
-    squares["noise alone"] = folder.open("cov.fits").means(("QQ", "UU"), folder.nside)
+def _errors_table(errors: dict[str, np.ndarray], units: str) -> str:
     rows = [
-        [label, f"{np.sqrt(np.nanmean(values)):.3f} {folder.units}"]
-        for label, values in squares.items()
+        [f"{label} map", f"{np.sqrt(np.nanmean(error**2)):.3f} {units}"]
+        for label, error in errors.items()
     ]
     return "Error of Q and U against the input sky (rms):\n" + tables.aligned(rows)
 
 
-def _comparison(injected: dict[str, dict[str, float]], record: dict[str, Any]) -> str:
+def _comparison(simulation: Simulation, record: dict[str, Any]) -> str:
+    # No data can tell the gain that all detectors share, so faults come out divided by it.
+    gain = np.mean([detector.gain for pair in simulation.pairs for detector in pair.detectors])
     rows = [["pair", "fault", "injected", "recovered"]]
-    for name, faults in injected.items():
+    for name, faults in injected_faults(simulation).items():
         for number, (fault, value) in enumerate(faults.items()):
             recovered = tables.with_error(record["pairs"][name][fault])
             label = "" if number else name
-            rows.append([label, tables.FAULT_HEADINGS[fault], f"{value:.4g}", recovered])
-    return "Faults, as detector 1 minus detector 2:\n" + tables.aligned(rows, left=2)
+            rows.append([label, tables.FAULT_HEADINGS[fault], f"{value / gain:.4g}", recovered])
+    heading = f"Faults, as detector 1 minus detector 2, over the mean gain of {gain:.3f}:\n"
+    return heading + tables.aligned(rows, left=2)
 
 
 @plots.drawing()
 def _picture(
     simulation: Simulation, errors: dict[str, np.ndarray], spectra: dict[str, Any]
 ) -> bytes:
-    figure = Figure((11, 3.1))
-    *skies, axes = figure.subplots(1, 3)
+    figure = Figure((11, 2.8))
+    left, right = map(figure.add_subfigure, figure.add_gridspec(1, 2, width_ratios=(2, 1)))
+    skies, axes = left.subplots(1, 2), right.subplots()
     view = whole_sky(simulation.nside)
     images = {label: view.image(error[0]) for label, error in errors.items()}
     limits = symmetric_limits(images["binned"])

@@ -17,6 +17,7 @@ from hpcmap.errors import InputError
 FALSE_ALARM = 0.01
 MOST_SIGMA = 30.0
 ARCMIN = np.radians(1 / 60)
+_UNEVEN_PENALTY = 1.5  # beyond it, some terms cost far more than others
 
 # To second order in the beam, half the difference of a pair is
 #     gain T / 2 + (x T_x + y T_y) / 2
@@ -138,7 +139,7 @@ def _leakage_files(folder: ResultFolder) -> dict[str, str]:
 def _spins_tested(summary: dict[str, Any]) -> list[int]:
     spins = set(summary["options"]["spins"])
     # A polynomial holds every spin, whichever were asked for elsewhere.
-    return sorted(spins | {0, 1, 2} if summary["methods"].get("legendre") else spins)
+    return sorted(spins | {0, 1, 2} if summary["methods"]["legendre"] else spins)
 
 
 def _recommendation(
@@ -150,8 +151,8 @@ def _recommendation(
 
     kept = [spin for spin in spins if needed(spin)]
     penalty = summary["noise_penalty"]
-    if summary["methods"].get("legendre") and kept:
-        after = penalty  # the polynomial stays, and costs what it did
+    if kept == spins or (kept and summary["methods"]["legendre"]):
+        after = penalty  # a polynomial costs the same whatever the spins
     else:
         after = estimate_penalty(penalty, spins, kept)
     return {
@@ -170,10 +171,13 @@ def _notes(summary: dict[str, Any], pairs: dict[str, Any], spins: list[int]) -> 
             f"For {count} of {len(pairs)} pairs, too few pixels measure some spin. "
             "A spin that no pair measures stays in the recommendation."
         )
-    if summary["methods"].get("legendre"):
+    if summary["methods"]["legendre"]:
         notes.append(
-            "In Legendre pixels the polynomial removes every spin, so --spins saves nothing there."
+            "--spins applies to Fourier pixels, and --order to the others. "
+            "Plain binning also needs --method fourier."
         )
         if summary["options"]["order"] < 2:
-            notes.append("Below --order 2, values from Legendre pixels can be low by a tenth.")
+            notes.append("Below --order 2, values from Legendre pixels are approximate.")
+    elif summary["noise_penalty"] > _UNEVEN_PENALTY:
+        notes.append("With angles this limited, the noise that fewer spins save is a rough guess.")
     return notes

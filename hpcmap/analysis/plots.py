@@ -12,10 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hpcmap.analysis.identify import FAULTS
 from hpcmap.analysis.tables import FAULT_HEADINGS, one_line, squared
 
 CLEANED, BINNED, QUIET = "#0072b2", "#d55e00", "#8a8a8a"
-MULTIPOLE = "multipole \N{SCRIPT SMALL L}"
+_ELL = "\N{SCRIPT SMALL L}"
+MULTIPOLE = f"multipole {_ELL}"
 
 _STYLE = {
     "text.parse_math": False,  # names and units come from files
@@ -78,14 +80,17 @@ def draw_spectrum(axes: Axes, record: dict[str, Any], name: str) -> None:
             c=colour,
             label=label,
         )
-    levels = [np.median(np.abs(bands["value"]) + bands["error"]) for *_, bands in series]
-    if name[0] == name[1] and levels[-1] > 10 * levels[0] > 0:
-        # Logarithmic, yet able to show a band that noise has made negative.
-        lowest = np.min(series[0][2]["value"])
-        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(levels[0] / 3)))
+    values = np.array([bands["value"] for *_, bands in series])
+    sizes = np.abs(values) + [bands["error"] for *_, bands in series]
+    if name[0] == name[1] and sizes.max() > 30 * sizes.min() > 0:
+        # Noise can make a band negative, and that must show too.
+        is_positive = values.min() > 0
+        linear = {} if is_positive else {"linthresh": 10 ** np.ceil(np.log10(sizes.min()))}
+        axes.set_yscale("log" if is_positive else "symlog", **linear)
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.set_ylim(bottom=0 if lowest > 0 else None)
-    axes.axhline(0, c=QUIET, lw=0.6)
+        axes.yaxis.set_minor_formatter("")
+    if axes.get_yscale() != "log":
+        axes.axhline(0, c=QUIET, lw=0.6)
     axes.set(title=name, xlabel=MULTIPOLE, ylabel=f"D [{one_line(squared(record['units']))}]")
     if len(series) > 1:
         axes.legend()
@@ -101,8 +106,13 @@ def faults_picture(record: dict[str, Any]) -> bytes:
         _draw_cross_spectra(axes, record, spin)
     for axes, fault in zip(lower.subplots(2, 3).flat, FAULT_HEADINGS, strict=True):
         _draw_fault(axes, record["pairs"], fault)
-    lower.suptitle("Detector 1 minus detector 2; grey is within 3 errors of zero", fontsize=10)
+    lower.suptitle("Detector 1 minus detector 2; grey where the spin is not detected", fontsize=10)
     return as_png(figure)
+
+
+def cross_title(spin: int) -> str:
+    factor = {0: "", 1: f"{_ELL} ", 2: f"{_ELL}\N{SUPERSCRIPT TWO} "}.get(spin, f"{_ELL}^{spin} ")
+    return f"Spin {spin} against T: {factor}C"
 
 
 def short_name(name: str) -> str:
@@ -133,9 +143,8 @@ def _draw_cross_spectra(axes: Axes, record: dict[str, Any], spin: int) -> None:
             if parity == "even":
                 handles.append(line)
                 labels.append(short_name(name))
-    shape = {0: "C", 1: "\N{SCRIPT SMALL L} C"}.get(spin, f"\N{SCRIPT SMALL L}^{spin} C")
     axes.set(
-        title=f"Spin {spin} against T: {shape}" + " (odd parity dashed)" * bool(spin),
+        title=cross_title(spin) + " (odd parity dashed)" * bool(spin),
         xlabel=MULTIPOLE,
         ylabel=f"D [{one_line(squared(record['units']))}]",
     )
@@ -153,8 +162,9 @@ def _draw_fault(axes: Axes, pairs: dict[str, Any], fault: str) -> None:
         axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes, c=QUIET)
         axes.set(xticks=[], yticks=[])
         return
-    places, large = np.arange(len(pairs)), np.abs(values) > 3 * errors
-    for chosen, colour in ((~large, QUIET), (large, BINNED)):
+    places = np.arange(len(pairs))
+    found = np.array([FAULTS[fault][0] in pair["detected_spins"] for pair in pairs.values()])
+    for chosen, colour in ((~found, QUIET), (found, BINNED)):
         axes.errorbar(places[chosen], values[chosen], errors[chosen], fmt="o", ms=3, lw=1, c=colour)
     axes.axhline(0, c=QUIET, lw=0.6)
     axes.set_xlim(-0.5, len(pairs) - 0.5)

@@ -92,7 +92,7 @@ def _coverage_panels(folder: ResultFolder, view: SkyView) -> list[Panel]:
     if folder.has("coverage.fits"):
         rows = folder.open("coverage.fits").means(list(_COVERAGE_TITLES), view.nside)
         for (name, title), values in zip(_COVERAGE_TITLES.items(), rows, strict=True):
-            if name not in ("ARC", "LEGENDRE") or folder.summary["methods"].get("legendre"):
+            if name not in ("ARC", "LEGENDRE") or folder.summary["methods"]["legendre"]:
                 images[title] = view.image(values)
     return [(title, image, usual_range(image), "viridis") for title, image in images.items()]
 

@@ -82,15 +82,16 @@ def detection_rule(record: dict[str, Any]) -> str:
 def recommendation(record: dict[str, Any]) -> str:
     kept, penalty = record["recommended_spins"], record["noise_penalty"]
     advice = f"Use --spins {spin_list(kept)}"
-    if kept == record["spins_tested"]:
+    if kept and not record["noise_saved"]:
         return (
-            f"{advice}: no spin can be dropped, so no noise is saved. "
-            f"The noise power stays {penalty['now']:.3f} times that of binning."
+            f"{advice}: that saves no noise, "
+            f"whose power stays {penalty['now']:.3f} times that of binning."
         )
-    about = "about " if kept else ""
+    if not kept:
+        return f"{advice}: plain binning saves {record['noise_saved']:.1%} of the noise power."
     return (
-        f"{advice}: that saves {about}{record['noise_saved']:.1%} of the noise power, "
-        f"from {penalty['now']:.3f} to {about}{penalty['recommended']:.3f} times that of binning."
+        f"{advice}: that saves about {record['noise_saved']:.1%} of the noise power, and at most "
+        f"the {1 - 1 / penalty['now']:.1%} that plain binning would."
     )
 
 

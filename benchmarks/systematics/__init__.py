@@ -1,0 +1,1 @@
+"""Checks on simulations of `hpcmap spectra` and `hpcmap identify`; see docs/analysis.md."""

@@ -1,0 +1,39 @@
+"""The noise penalty that `hpcmap identify` predicts for fewer spins, against mapping again.
+
+python -m benchmarks.systematics.noise_saved
+"""
+
+import itertools
+
+import numpy as np
+
+import hpcmap
+from hpcmap.analysis.identify import estimate_penalty
+from hpcmap.analysis.tables import aligned, spin_list
+from hpcmap.simulate import load_simulation, scan_pointing
+
+SCANS = {
+    "satellite": ({"preset": "demo"}, 64, [0, 1, 2]),
+    "satellite, no plate": ({"preset": "demo", "hwp": {"kind": "none"}}, 64, [0, 1]),
+    "balloon": ({"preset": "lspe", "sample_rate_hz": 1.003}, 64, [0, 1, 2]),
+}
+
+
+def main() -> None:
+    rows = [["scan", "spins", "predicted", "mapped"]]
+    for name, (survey, nside, fitted) in SCANS.items():
+        simulation = load_simulation(survey)
+        theta, phi, psi, hwp = scan_pointing(simulation, 0, simulation.n_samples)
+        pair = hpcmap.Pair("p0", theta, phi, psi, *np.zeros((2, len(psi))), hwp=hwp)
+        penalty = hpcmap.make_maps([pair], nside, spins=fitted).summary["noise_penalty"]
+        rows.append([name, spin_list(fitted), "", f"{penalty:.3f}"])
+        for count in range(1, len(fitted)):
+            for kept in map(list, itertools.combinations(fitted, count)):
+                mapped = hpcmap.make_maps([pair], nside, spins=kept).summary["noise_penalty"]
+                predicted = estimate_penalty(penalty, fitted, kept)
+                rows.append(["", spin_list(kept), f"{predicted:.3f}", f"{mapped:.3f}"])
+    print(aligned(rows, left=2))
+
+
+if __name__ == "__main__":
+    main()

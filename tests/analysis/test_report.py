@@ -1,0 +1,129 @@
+import base64
+import io
+import json
+import re
+from html.parser import HTMLParser
+
+import healpy as hp
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from matplotlib.image import imread
+
+from analysis.skies import write_map
+from analysis.streams import Scan, map_pairs
+from hpcmap.analysis.folder import ResultFolder
+from hpcmap.analysis.mapfile import MapFile
+from hpcmap.analysis.report import render_report
+from hpcmap.analysis.sky_view import view_of
+from hpcmap.analysis.tables import faults_table, with_error
+from hpcmap.cli.report import command
+from hpcmap.simulate import input_sky, load_simulation
+from support.launch import run_hpcmap
+
+AWKWARD = '<script>alert("a&b")</script> $\\x{$ {{ 7*7 }} ../é'
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.texts = [], [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data.strip())
+
+
+def report(folder):
+    CliRunner().invoke(command, [str(folder)], catch_exceptions=False)
+    return Page((folder / "report.html").read_text(encoding="utf-8"))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    scan = Scan(0, lowest=0.4)
+    flags = np.arange(len(scan.psi)) < 1234
+    pair = scan.pair(AWKWARD, (1.05, [0j]), flags=flags, units="<b>$\\x{$")
+    return map_pairs([pair], tmp_path_factory.mktemp("report") / "<i>run", partial=True)
+
+
+@pytest.fixture(scope="module")
+def page(folder):
+    return report(folder)
+
+
+def test_the_page_is_self_contained_and_names_stay_text(page):
+    assert len(page.links) == 4
+    for link in page.links:
+        picture = imread(io.BytesIO(base64.b64decode(link.removeprefix("data:image/png;base64,"))))
+        assert picture[..., :3].std() > 0.05
+    assert not {"script", "link", "i"} & set(page.tags)
+    assert page.texts.count(AWKWARD) == 2
+    assert "<i>run" in page.texts
+
+
+def test_the_page_gives_the_figures_of_the_run(folder, page):
+    summary, faults = (ResultFolder(folder).load(kind) for kind in ("summary", "identify"))
+    assert with_error(faults["pairs"][AWKWARD]["gain"], "±") in page.texts
+    assert f"+{100 * (summary['noise_penalty'] - 1):.1f}%" in page.texts
+    assert {"1,234", *summary["seconds"]} <= set(page.texts)
+
+
+@pytest.mark.usefixtures("page")
+def test_hundreds_of_pairs_fit(folder):
+    result = ResultFolder(folder)
+    faults = result.load("identify")
+    for record in (faults, result.summary):
+        record["pairs"] = {f"pair {n}\x1b[2J": record["pairs"][AWKWARD] for n in range(600)}
+    text = render_report(result, result.load("spectra"), faults, {})
+    assert Page(text).texts.count("pair 599\\x1b[2J") == 2
+    assert len(text) < 4e6
+    assert "\x1b" not in faults_table(faults)
+
+
+def test_a_run_without_extras_gets_a_report_that_says_how_to_make_them(tmp_path):
+    text = " ".join(report(map_pairs([Scan(1).pair("p")], tmp_path, write=(), nside=2)).texts)
+    for product in ("leakage", "binned", "coverage"):
+        assert f"--write {product}" in text
+
+
+def test_a_small_patch_fills_its_picture(tmp_path):
+    hits = np.full(hp.nside2npix(256), np.nan)
+    hits[hp.query_disc(256, hp.ang2vec(40, -50, lonlat=True), 0.1, nest=True)] = 3
+    write_map(tmp_path / "hits.fits", {"HITS": hits}, partial=True)
+    view = view_of(MapFile(tmp_path / "hits.fits"))
+    assert set(np.flatnonzero(hits > 0)) <= set(view.pixels.flat)
+    assert np.isfinite(view.image(hits)).mean() > 0.6
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.01234, 0.00056, "0.01234 +- 0.00056"),
+        (-1e-7, 0.25, "0.00 +- 0.25"),
+        (2510.4, 410.0, "2510 +- 410"),
+    ],
+)
+def test_values_are_rounded_to_their_errors(value, error, text):
+    assert with_error({"value": value, "error": error}) == text
+
+
+def test_the_demo_on_two_ranks(tmp_path):
+    lines = run_hpcmap("demo", "--out", tmp_path, ranks=2, timeout=240).stdout.splitlines()
+    assert lines[-1] == f"Report: {tmp_path / 'report.html'}"
+    assert (tmp_path / "report.html").stat().st_size > 1e5
+    text = "\n".join(lines)
+    binned, cleaned = map(float, re.findall(r"(?:binned|cleaned) map +(\S+)", text))
+    found = hp.read_map(tmp_path / "maps.fits", field=(1, 2), nest=True)
+    error = found - input_sky(load_simulation("demo"))[1:]
+    assert cleaned == pytest.approx(np.sqrt(np.mean(error**2)), abs=1e-3)
+    assert binned > 3 * cleaned
+    pairs = json.loads((tmp_path / "identify.json").read_text())["pairs"]
+    rows = np.array(re.findall(r" (\S+) +(\S+) \+- (\S+)", text), float)
+    assert len(rows) == 5 * len(pairs)
+    for injected, recovered, error in rows:
+        assert recovered == pytest.approx(injected, rel=0.02, abs=0 if injected else 4 * error)
