@@ -21,7 +21,7 @@ RANKS = 2
 def run_full_size(out: Path) -> dict[str, Any]:
     """A rank's own peak counts all of the shared sky, so the machine's memory is watched too."""
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    options = f"--nside {FULL_NSIDE} --write binned,coverage --memory 10G --overwrite".split()
+    options = f"--nside {FULL_NSIDE} --write binned --memory 10.3G --overwrite".split()
     command = [sys.executable, "-m", "hpcmap", "map", "epic", *options, "--out", str(out)]
     started = time.monotonic()
     free_before = least_free = psutil.virtual_memory().available
@@ -50,7 +50,8 @@ def full_size_spectra(out: Path) -> dict[str, Any]:
     solved = ~healpy.mask_bad(cleaned[0])
     bands = estimator(epic, solved.astype(np.float32), satellite_edges(FULL_NSIDE))
     theory = bands.expected({"BB": input_spectra(epic)[2]})["BB"]
-    binned_variance = variance / read("coverage", 2)
+    # With even weights, only the mean variance enters the noise bias.
+    binned_variance = variance / json.loads((out / "summary.json").read_text())["noise_penalty"]
     return {
         "ell": bands.ell,
         "theory": theory,

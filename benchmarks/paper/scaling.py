@@ -43,7 +43,7 @@ def scaled_satellite(nside: int, folder: Path) -> Simulation:
             precession_period_s=epic.scan.precession_period_s * factor,
         ),
         hwp=replace(epic.hwp, step_period_s=epic.hwp.step_period_s * factor),
-        sky=Sky(spectra_file=table),
+        sky=Sky(spectra_file=table, spectra_form="Dl"),
         accuracy=Accuracy(mode_tolerance=epic.accuracy.mode_tolerance),
         pairs=(replace(pair, detectors=tuple(detectors)),),
     )

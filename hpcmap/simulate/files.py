@@ -51,10 +51,10 @@ def write_simulation(
     """
     out, team = Path(out), team or Team()
     progress = progress or Progress(team, enabled=False)
+    (survey,) = observe(simulation, team)
     with team.together():
         if team.is_root:
             _claim_folder(simulation, out, overwrite)
-    (survey,) = observe(simulation, team)
     stretches = _stretches(simulation.n_samples, out)
     with _cleaning_up(survey, out, team):
         _write_streams(survey, stretches[team.rank :: team.size], team, progress)

@@ -1,7 +1,6 @@
 """The values that each key of a simulation's TOML may have."""
 
 import difflib
-import math
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import MISSING, fields
@@ -10,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from hpcmap.errors import InputError
-
-MAX_NSIDE = 8192
+from hpcmap.options import MAX_NSIDE
 
 # A rule returns the value to use, or raises ValueError with what the value must be.
 Rule = Callable[[Any], Any]
 
 
-def _number(wanted: str = "a number", allowed: Callable[[Any], bool] = math.isfinite) -> Rule:
+def _number(wanted: str, allowed: Callable[[Any], bool]) -> Rule:
     def rule(value: Any) -> float:
         is_number = isinstance(value, Real) and not isinstance(value, bool)
         if not (is_number and abs(value) < 1e19 and allowed(value)):
@@ -73,8 +71,8 @@ def _file(value: Any) -> Path:
     return Path(os.path.expanduser(value))
 
 
-_ANY = _number()
-_POSITIVE = _number("a number above 0", lambda value: value > 0)
+_ANY = _between(-1e6, 1e6)
+_POSITIVE = _number("a number above 0 (at least 1e-12)", lambda value: value >= 1e-12)
 _SEED = _whole("a whole number, 0 or more", lambda value: value >= 0)
 
 RULES: dict[str, Rule] = {

@@ -168,6 +168,6 @@ def _check_as_a_whole(simulation: Simulation) -> None:
             f"pair {silent[0]!r} has a detector without noise, which cannot be weighted against "
             "the noisy ones: give noise_uk_sqrt_s for all detectors or for none"
         )
-    for path in (sky.map_file, sky.spectra_file, *(one.beam_file for _, one in detectors)):
+    for path in (sky.map_file, sky.spectra_file, *simulation.beam_files):
         if path and not path.is_file():
             raise InputError(f"there is no file {path}")

@@ -135,6 +135,11 @@ class Simulation:
         beam_limit = math.ceil(4 * FWHM_PER_SIGMA / (self.fwhm_arcmin * ARCMIN))
         return self.sky.lmax or max(2, min(beam_limit, 3 * self.nside - 1))
 
+    @property
+    def beam_files(self) -> list[Path]:
+        detectors = (one for pair in self.pairs for one in pair.detectors)
+        return sorted({one.beam_file for one in detectors if one.beam_file})
+
     def sigma(self, detector: Detector) -> float:
         """A detector's white-noise rms in one sample, in uK."""
         level = detector.noise_uk_sqrt_s

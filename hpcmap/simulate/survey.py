@@ -9,26 +9,28 @@ import numpy as np
 
 from hpcmap.combine.team import Team
 from hpcmap.read.observation import Observation, PairModel, Samples
-from hpcmap.simulate.beam import Beam, beam_modes, beam_of
+from hpcmap.simulate.beam import Beam, beam_modes, beam_of, read_beam_file
 from hpcmap.simulate.convolve import ConvolvedSky, GridLayout, convolve
 from hpcmap.simulate.interpolate import fill_signal
 from hpcmap.simulate.node import Node
 from hpcmap.simulate.noise import add_noise
 from hpcmap.simulate.scan import Telescope, mount, padded
 from hpcmap.simulate.settings import DetectorPair, Simulation
-from hpcmap.simulate.sky import fill_sky
+from hpcmap.simulate.sky import fill_sky, input_spectra
 
 UNITS = "uK_CMB"
 
 
 def observe(simulation: Simulation, team: Team | None = None) -> list[Observation]:
     """The simulation as input for `make_maps`. Collective, and quick: no sky is made yet."""
-    ranks_on_node = 1
-    if team is not None:
-        node = Node(team)
-        # The emptiest node sets the share of the sky that a rank must allow for.
-        ranks_on_node = -int(team.max(np.array([-node.size]))[0])
-        node.close()
+    team = team or Team()
+    with team.together():
+        if team.is_root:
+            _check_small_files(simulation)
+    node = Node(team)
+    # The emptiest node sets the share of the sky that a rank must allow for.
+    ranks_on_node = -int(team.max(np.array([-node.size]))[0])
+    node.close()
     return [
         SimulatedSurvey(
             label=simulation.label,
@@ -43,6 +45,14 @@ def observe(simulation: Simulation, team: Team | None = None) -> list[Observatio
             ranks_on_node=ranks_on_node,
         )
     ]
+
+
+def _check_small_files(simulation: Simulation) -> None:
+    """So that the last pair's beam is not refused after hours of work on the others."""
+    if simulation.sky.spectra_file:
+        input_spectra(simulation)
+    for path in simulation.beam_files:
+        read_beam_file(path)
 
 
 def _model(simulation: Simulation, pair: DetectorPair) -> PairModel:
@@ -157,8 +167,7 @@ class SimulatedSurvey(Observation):
     def fingerprint(self) -> str:
         simulation = self.simulation
         digest = hashlib.sha256(repr(replace(simulation, label="")).encode())
-        beam_files = [one.beam_file for pair in simulation.pairs for one in pair.detectors]
-        for path in (simulation.sky.map_file, simulation.sky.spectra_file, *beam_files):
+        for path in (simulation.sky.map_file, simulation.sky.spectra_file, *simulation.beam_files):
             if path:
                 status = path.stat()
                 digest.update(f"{status.st_size} {status.st_mtime_ns}".encode())

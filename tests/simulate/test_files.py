@@ -67,12 +67,16 @@ def test_overwriting_replaces_only_the_simulation(tmp_path):
     assert sorted(p.name for p in (tmp_path / "tod").iterdir()) == ["mine.h5", "simulated_00000.h5"]
 
 
-def test_a_failed_run_leaves_the_earlier_one_whole(tmp_path):
+def test_a_failed_run_leaves_the_earlier_one_whole(tmp_path, monkeypatch):
     write_simulation(small(), tmp_path)
     before = contents(tmp_path)
-    broken = small(pairs={"good": {}, "bad": {"beam_file": tmp_path / "faults.json"}})
-    with pytest.raises(InputError, match="beam coefficients"):
-        write_simulation(broken, tmp_path, overwrite=True)
+
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(healpy, "write_map", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        write_simulation(small(seed=1), tmp_path, overwrite=True)
     assert contents(tmp_path) == before
 
 

@@ -69,6 +69,7 @@ def test_new_pairs_replace_those_of_the_preset_that_are_not_named():
         ({"version": 2, "new": 1}, "this hpcmap reads version 1"),
         ({"preset": "wmap"}, "preset must be one of 'demo'"),
         ({"scan": {"kind": "satellite"}}, "scan.precession_angle_deg is missing"),
+        ({"scan": SMALL["scan"] | {"spin_period_s": 5e-324}}, "scan.spin_period_s must be"),
         ({"scan": {}}, "scan.kind is missing"),
         ({"scan": SMALL["scan"] | {"latitude_deg": 1}}, "unknown key scan.latitude_deg"),
         ({"hwp": "none"}, "hwp must be a table"),
@@ -102,3 +103,9 @@ def test_the_manual_has_every_key_and_its_examples_load():
     assert len(examples) >= 2
     for example in examples:
         assert load_simulation(tomllib.loads(example)).n_samples > 0
+
+
+def test_the_manuals_python_runs(capsys):
+    (example,) = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)
+    exec(example, {})
+    assert "'gain': 0.1," in capsys.readouterr().out

@@ -89,6 +89,11 @@ def test_fingerprint_follows_the_settings_and_the_files(tmp_path):
     assert observe(simulation)[0].fingerprint() != before
 
 
+def test_a_bad_beam_is_refused_before_any_pair_is_made():
+    with pytest.raises(InputError, match="not a FITS file of beam coefficients"):
+        observe(small(pairs={"good": {}, "bad": {"beam_file": __file__}}))
+
+
 def test_a_sky_that_cannot_fit_is_refused():
     (survey,) = observe(small(sky={"lmax": 4000}, fwhm_arcmin=8, accuracy={"oversampling": 8}))
     assert survey.resident_bytes(Team()) == pytest.approx(3 * 4 * 2 * 32000**2, rel=0.02)
@@ -127,8 +132,8 @@ node.publish()
 assert memory.tolist() == [1, 2, 3]
 node.close()
 
-# Only the node's first rank reads the table, which here is not one.
-(survey,) = observe(load_simulation(settings | {"sky": {"spectra_file": sys.executable}}), team)
+# Only the node's first rank reads the map, which here is not one.
+(survey,) = observe(load_simulation(settings | {"sky": {"map_file": sys.executable}}), team)
 try:
     survey.prepare(0, team)
 except InputError:
