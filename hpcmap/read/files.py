@@ -55,7 +55,7 @@ def survey_files(
     sources, problems = team.bcast(listing)
     if problems and stop_early:
         return Survey([], [], problems)
-    scan, notes = Scan(options), Notes()
+    scan, notes = Scan(options, len(sources)), Notes()
     with team.together():
         # Neighbours, which are likely to be the files that this rank goes on to read.
         edges = (len(sources) * rank // team.size for rank in (team.rank, team.rank + 1))
@@ -68,7 +68,7 @@ def survey_files(
     problems += [item for item in items if isinstance(item, str)]
     observations = [item for item in items if not isinstance(item, str)]
     with team.together():
-        scan = Scan(options, notes)
+        scan = Scan(options, len(sources), notes)
         _share_tuples(observations, scan)
         _note_copies(observations, notes)
         try:

@@ -26,6 +26,7 @@ class Scan:
     """One rank's state while it goes through its files."""
 
     options: ReadOptions
+    n_files: int  # on all ranks
     notes: Notes = field(default_factory=Notes)
     remembered: dict[Hashable, Any] = field(default_factory=dict)  # work that files repeat
     _known: dict[Hashable, Any] = field(default_factory=dict)

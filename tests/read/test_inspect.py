@@ -10,7 +10,7 @@ from support.native import write_native
 
 from hpcmap.cli.inspect import command
 from hpcmap.errors import InputError
-from hpcmap.read import overview
+from hpcmap.read import degrees, overview
 from hpcmap.read.streams import Column
 
 PAIR, HWP = observe_sky()
@@ -79,6 +79,7 @@ def test_large_input_is_only_sampled(tmp_path, monkeypatch):
         return read(self, start, stop, slot, row)
 
     monkeypatch.setattr(Column, "read", counting)
+    monkeypatch.setattr(degrees, "_GLANCE", 50)
     monkeypatch.setattr(overview, "_FLAG_SAMPLES", 50)
     text, _ = inspect(tmp_path)
     share = float(re.search(r"Flagged about ([\d.]+)%", text)[1])

@@ -20,6 +20,7 @@ from read.reading import (
 import hpcmap
 from hpcmap.errors import InputError
 from hpcmap.read.toast import flac
+from hpcmap.read.toast.compressed import open_detdata
 
 SATELLITE, TWO_BANDS = DATA / "toast/satellite", DATA / "toast/two_bands"
 SKY_MK = SKY * 1e3
@@ -172,6 +173,20 @@ def test_any_flipped_bit_in_the_flac_frames_is_found(n_samples):
         damaged[rng.integers(first_frame, len(stream))] ^= (1 << n_bits) - 1
         assert not flac.is_intact(damaged)
     assert not flac.is_intact(stream[:20])
+
+
+@pytest.mark.parametrize("n_flagged", [0, 50])
+def test_long_flac_streams_of_flags_can_be_entered_at_any_frame(tmp_path, n_flagged):
+    flac.import_decoder("")
+    from flacarray.hdf5 import write_array
+
+    flags = np.tile(np.arange(400_000) % 5000 < n_flagged, (2, 1)).astype(np.int32)
+    with h5py.File(tmp_path / "flags.h5", "w") as file:
+        write_array(flags, file.create_group("flags"))
+        stream = open_detdata(file, "flags", "flags.h5")
+        for start in range(0, 396_000, 4096):
+            found = stream.read(start, start + 4000, "flags", 1)
+            assert np.array_equal(found, flags[1, start : start + 4000])
 
 
 def test_reading_imports_neither_the_frameworks_nor_mpi():

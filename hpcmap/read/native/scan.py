@@ -1,6 +1,8 @@
 """Checking one native file, and reading its attributes."""
 
 import math
+import os
+import zlib
 
 import h5py
 import numpy as np
@@ -19,7 +21,7 @@ from hpcmap.read.streams import series
 FORMAT = "hpcmap-tod"
 VERSION = 1
 
-_PAIRS_SAMPLED = 4  # in each file, for degrees
+_PAIRS_SAMPLED = 32  # for degrees, over all files, but at least one in each
 _SLOW_TO_SAMPLE_BYTES = 16 << 20
 _PAIR_ATTRIBUTES = ("pol_angle_rad", "efficiency", "sigma")
 _FRAME_ALIASES = {
@@ -97,9 +99,12 @@ def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> 
         return observation
     opened = [*layouts[chosen[0]], observation.hwp_path, observation.flags_path]
     observation.unpacking_bytes = sum(series(file, p, label).held_bytes for p in opened if p)
-    n_sampled = 1 if observation.unpacking_bytes > _SLOW_TO_SAMPLE_BYTES else _PAIRS_SAMPLED
-    for pair in chosen[:: math.ceil(len(chosen) / n_sampled)]:
-        _check_radians(file, observation, pair, scan, with_hwp=pair == chosen[0])
+    slow = observation.unpacking_bytes > _SLOW_TO_SAMPLE_BYTES
+    step = math.ceil(len(chosen) * (1 if slow else min(1, scan.n_files / _PAIRS_SAMPLED)))
+    # Each file starts at another pair, so that many files between them cover all pairs.
+    sampled = chosen[zlib.crc32(os.fsencode(source.path.name)) % step :: step]
+    for pair in sampled:
+        _check_radians(file, observation, pair, scan, with_hwp=pair == sampled[0])
     return observation
 
 
@@ -181,8 +186,10 @@ def _check_radians(
         paths["hwp"] = observation.hwp_path
     names = {}
     for field, path in paths.items():
-        attributes = Attributes(file[path], label)
-        unit = (attributes.text("units") or attributes.text("unit") or "").lower()
+        unit = ""
+        if h5py.h5a.get_num_attrs(h5py.h5o.open(file.id, path)):
+            attributes = Attributes(file[path], label)
+            unit = (attributes.text("units") or attributes.text("unit") or "").lower()
         if unit.startswith("deg"):
             raise InputError(f"{label}: dataset {decode(path)} is in degrees, not in radians")
         if field == "theta" or not unit.startswith("rad"):

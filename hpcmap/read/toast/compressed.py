@@ -96,7 +96,7 @@ class Compressed:
         decode = functools.partial(
             self._decode_flac, packed, self.shape[1], *place, *scaling, is_int64=self._wide
         )
-        return lambda start, stop: decode(first_stream_sample=start, last_stream_sample=stop)
+        return functools.partial(flac.read_range, decode)
 
 
 class _Unzipper:

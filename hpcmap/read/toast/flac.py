@@ -1,7 +1,9 @@
-"""FLAC streams: the optional decoder, and the check for damage that it leaves out."""
+"""FLAC streams: the optional decoder, and the seeking and checking that it leaves undone."""
 
+import contextlib
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,16 @@ def import_decoder(label: str) -> Any:
         if muffle:
             del os.environ["MPI_DISABLE"]
     return array_decompress
+
+
+def read_range(decode: Callable[..., np.ndarray], start: int, stop: int) -> np.ndarray:
+    """libFLAC cannot seek to some samples of a sound stream, if its frames are as small as
+    those of flags. Starting a little earlier gets round that.
+    """
+    for first in (start - early for early in (0, 1, 5_000, 100_000) if early <= start):
+        with contextlib.suppress(RuntimeError):
+            return decode(first_stream_sample=first, last_stream_sample=stop)[start - first :]
+    return decode()[start:stop]
 
 
 def is_intact(stream: np.ndarray) -> bool:
