@@ -49,6 +49,13 @@ class MapOptions(ReadOptions):
     reduce: str = option(
         "auto", ("auto", "allreduce", "scatter"), "How the ranks combine their work."
     )
+    pair_groups: int | None = option(
+        None,
+        "count",
+        "Groups of ranks that take different pairs. "
+        "Default: one for each node, if memory and the number of pairs allow.",
+        "N",
+    )
     memory: int | None = option(
         None, "size", "Cap per rank, such as 4G. Default: from SLURM, the cgroup or the node."
     )
@@ -203,6 +210,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
         lambda n: 1 <= n <= MAX_NSIDE and n.bit_count() == 1,
         f"Nside must be a power of two from 1 to {MAX_NSIDE}",
     ),
+    "count": _checked(_integer, lambda count: count > 0, "must be at least 1"),
     "order": _checked(_integer, lambda k: 0 <= k <= MAX_ORDER, f"must be from 0 to {MAX_ORDER}"),
     "arc": _checked(_number, lambda arc: 0 <= arc <= math.pi, "must be from 0 to pi radians"),
     "rcond": _checked(_number, lambda x: 0 <= x < 1, "must be at least 0 and less than 1"),

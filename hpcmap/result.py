@@ -67,13 +67,13 @@ class Result:
             if isinstance(store, MemorySink):
                 sink = FolderSink(folder, team, self.summary["options"])
                 for name, (part, pair) in store.maps.items():
-                    sink.put(name, part, pair)
+                    sink.put(name, part, team, pair)
                 for split, summary in store.summaries.items():
                     sink.put_summary(split, summary)
             else:
                 with team.together():
                     for name in self.summary["files"] if team.is_root else ():
-                        shutil.copyfile(store / name, folder.staged(name))
+                        shutil.copyfile(store / name, folder.staged(name, create=True))
             folder.publish(self.summary)
 
     def _path_of(self, name: str, split: str | None) -> str:

@@ -135,15 +135,26 @@ def memory(bench: Bench) -> None:
     scattered = np.random.default_rng(0).choice(12 * 2048**2, 3000, replace=False)
     patch = hp.query_disc(8192, (1, 0, 0), np.radians(2), nest=True)
     runs = {
-        "3,000 pixels at Nside 2048": (write_pixels(bench.scratch / "scattered", 2048, scattered, 3 * 10**7), 2, 2048, "--memory", "2G"),
-        "patch at Nside 8192": (write_pixels(bench.scratch / "patch", 8192, patch, 10**7), 1, 8192, "--partial"),
+        "3,000 pixels at Nside 2048": (
+            write_pixels(bench.scratch / "scattered", 2048, scattered, 3 * 10**7),
+            2,
+            2048,
+            "--memory",
+            "2G",
+        ),
+        "patch at Nside 8192": (
+            write_pixels(bench.scratch / "patch", 8192, patch, 10**7),
+            1,
+            8192,
+            "--partial",
+        ),
         "Nside 128, 1e7 samples": (scan[:1], 1, 128, "--memory", "600M"),
         "Nside 128, 1e8 samples": (scan, 1, 128, "--memory", "600M"),
         "Nside 512, 1e7 samples": (scan[:1], 1, 512),
         "Nside 512, tight": (scan, 2, 512, "--memory", "800M"),
         "Nside 512, allreduce": (scan, 2, 512, "--reduce", "allreduce"),
         "Nside 512, auto, all products": (scan, 2, 512, "--method", "auto", "--write", "all"),
-    }  # fmt: skip
+    }
     cases = bench.interleave(
         {
             name: partial(_with_plan, bench, files, "--nside", *flags, ranks=ranks)

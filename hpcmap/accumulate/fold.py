@@ -174,7 +174,7 @@ def fold(
                 _sum_staged(values, layout, work, n_staged)
                 n_staged = 0
         if not indexed:
-            for row in range(first_new_row, n_rows):
-                row_of_pixel[pixel_of_row[row] & in_tile] = 0
+            for new_row in range(first_new_row, n_rows):
+                row_of_pixel[pixel_of_row[new_row] & in_tile] = 0
     table.used[ROWS] = n_rows
     return done

@@ -1,5 +1,6 @@
 """A row of float64 for each pixel that has been hit, and none for the others."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from hpcmap.kernels.lanes import WIDTH, spread
 from hpcmap.kernels.memory import store
 
 ROWS, INDEXES = range(2)
+BLOCK_BYTES = 2 << 20
 
 
 class PixelTable(NamedTuple):
@@ -48,6 +50,13 @@ class PixelTable(NamedTuple):
     def nbytes(self) -> int:
         return table_bytes(self.tiling, self.stride, self.n_rows, int(self.used[INDEXES]))
 
+    def numbered_rows(self) -> Iterator[np.ndarray]:
+        """Copies of the rows, a block at a time, with each row's pixel put in front."""
+        step = BLOCK_BYTES // (8 * self.stride)
+        for start in range(0, self.n_rows, step):
+            part = slice(start, start + step)
+            yield np.column_stack([self.pixels[part], self.rows[part]])
+
     def clear(self) -> None:
         """Forget every pixel, but keep the memory: fresh pages are slow to come by."""
         if self.used[INDEXES] > 1:
@@ -82,7 +91,7 @@ def tile_index(table: PixelTable, tile: int) -> int:
     if table.index_of_tile[tile] == 0:
         table.index_of_tile[tile] = table.used[INDEXES]
         table.used[INDEXES] += 1
-    return np.int64(table.index_of_tile[tile]) << table.tiling.shift
+    return int(table.index_of_tile[tile]) << table.tiling.shift
 
 
 @inline
@@ -102,16 +111,7 @@ def row_for(table: PixelTable, pixel: int) -> int:
         table.used[ROWS] += 1
         table.row_of_pixel[place], table.pixel_of_row[row] = row, pixel
         zero_row(table.values, row, table.stride)
-    return np.int64(table.row_of_pixel[place])
-
-
-@kernel
-def insert_rows(table: PixelTable, pixels: np.ndarray, rows: np.ndarray) -> None:
-    """Store rows for pixels that the table does not hold yet."""
-    for i in range(len(pixels)):
-        start = row_for(table, np.int64(pixels[i])) * table.stride
-        for column in range(table.stride):
-            table.values[start + column] = rows[i, column]
+    return int(table.row_of_pixel[place])
 
 
 @kernel

@@ -75,10 +75,11 @@ def _describe(plan: dict[str, Any], node_memory: int, node_cores: int) -> str:
         else "making the simulation's sky is not included"
     )
     lines = [
-        f"input:    {plan['samples']:,} samples of {plan['pairs']} pair(s), in about {plan['pixels_hit']:,} pixels",
+        f"input:    {plan['samples']:,} samples of {plan['pairs']} pair(s), "
+        f"in about {plan['pixels_hit']:,} pixels",
         f"memory:   {size['peak_memory']} per rank at the peak, on {plan['ranks']} rank(s), "
         f"under a cap of {size['memory_cap']}; the least that would do is {size['least_memory']}",
-        f"messages: at most {size['largest_message']}",
+        f"messages: at most {size['largest_message']}, in {plan['pair_groups']} pair group(s)",
         f"disk:     {size['disk']} of maps; a checkpoint takes up to {size['checkpoint']}, and "
         "two exist while one is written",
         f"time:     about {total:,.0f} s: "

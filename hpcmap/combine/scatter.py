@@ -1,6 +1,6 @@
 """The scatter strategy: each contribution goes to its pixel's owner and nowhere else."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -55,15 +55,27 @@ class Scatter:
         return _in_pieces(self._team, self._outgoing, counts[:-1], self._incoming)
 
 
-def send_to_owners(
-    team: Team, tiling: Tiling, rows: np.ndarray, limit: int
-) -> Iterator[np.ndarray]:
-    """Send rows whose first column is a pixel or a tag, and yield about `limit` at a time."""
-    owners = np.empty(len(rows), np.int32)
-    find_owners(tiling, np.ascontiguousarray(rows[:, 0]), owners)
-    counts = np.bincount(owners, minlength=team.size + 1)[:-1]
-    incoming = np.empty((limit + team.size, rows.shape[1]))
-    return _in_pieces(team, rows[np.argsort(owners, kind="stable")], counts, incoming)
+def deliver(
+    team: Team,
+    tiling: Tiling,
+    blocks: Iterator[np.ndarray],
+    width: int,
+    take: Callable[[np.ndarray], None],
+) -> None:
+    """Hand rows that begin with a pixel or a tag to `take` on their owners. Collective."""
+    while True:
+        with team.together():
+            rows = next(blocks, np.empty((0, width)))
+            owners = np.empty(len(rows), np.int32)
+            find_owners(tiling, np.ascontiguousarray(rows[:, 0]), owners)
+            counts = np.bincount(owners, minlength=team.size + 1)[:-1]
+            rows = rows[np.argsort(owners, kind="stable")]
+        if not (longest := int(team.max(np.array([len(rows)]))[0])):
+            return
+        incoming = np.empty((MOST_RECEIVED * longest + team.size, width))
+        for piece in _in_pieces(team, rows, counts, incoming):
+            with team.together():
+                take(piece)
 
 
 def _in_pieces(

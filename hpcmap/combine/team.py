@@ -34,6 +34,20 @@ class Team:
     def is_root(self) -> bool:
         return self.rank == 0
 
+    def group_index(self, n_groups: int) -> int:
+        """Which of `n_groups` even runs of ranks this one is in. Not collective."""
+        return self.rank * n_groups // self.size
+
+    @contextlib.contextmanager
+    def split(self, n_groups: int) -> Iterator["Team"]:
+        """This rank's group, as a team of its own."""
+        if n_groups == 1:
+            yield self
+            return
+        group = Team(self.comm.Split(self.group_index(n_groups), self.rank))
+        yield group
+        group.comm.Free()  # not after an error, since the others may never get here
+
     def bcast(self, value: T, root: int = 0) -> T:
         if self.size == 1:
             return value

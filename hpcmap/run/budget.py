@@ -43,24 +43,22 @@ def default_cap(team: Team) -> int:
     return -int(team.max(np.array([-cap]))[0])
 
 
-def make_budget(recipe: Recipe, team: Team, overhead: int, *, in_memory: bool) -> Budget:
+def make_budget(recipe: Recipe, team: Team, cap: int, overhead: int, n_groups: int) -> Budget:
     """Divide the memory, or say what would do. `overhead` is already spoken for. Collective."""
-    cap = recipe.options.memory or default_cap(team)
+    ranks, in_memory = team.size // n_groups, recipe.options.out is None
     coverage = widest_coverage(recipe)
-    is_estimate = (
-        MemoryModel(recipe, coverage, team.size, in_memory=in_memory).least > cap - overhead
-    )
+    is_estimate = MemoryModel(recipe, coverage, ranks, in_memory=in_memory).least > cap - overhead
     if is_estimate:
         coverage = survey_coverage(recipe, team)
     with team.together():
-        model = MemoryModel(recipe, coverage, team.size, in_memory=in_memory)
+        model = MemoryModel(recipe, coverage, ranks, in_memory=in_memory)
         if model.least > cap - overhead:
-            advice = what_would_do(recipe, coverage, team.size, cap, overhead, in_memory=in_memory)
+            advice = what_would_do(recipe, coverage, ranks, cap, overhead, in_memory=in_memory)
             raise InputError(
                 f"the {coverage.pixels:,.0f} or so pixels hit do not fit in {format_size(cap)} of "
-                f"memory on each of {team.size} rank(s). {advice}"
+                f"memory on each of {ranks} rank(s){' of a pair group' * (n_groups > 1)}. {advice}"
             )
-    return divide_memory(recipe, model, team.size, cap, overhead, is_estimate=is_estimate)
+    return divide_memory(recipe, model, ranks, cap, overhead, is_estimate=is_estimate)
 
 
 def divide_memory(

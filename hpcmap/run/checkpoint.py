@@ -10,7 +10,7 @@ A row begins with its pixel (for a record, its tag), so any rank can send it to 
 import json
 import shutil
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
@@ -20,8 +20,8 @@ import numpy as np
 
 from hpcmap.accumulate.accumulator import Accumulator
 from hpcmap.accumulate.pointing import RECORD
-from hpcmap.accumulate.table import PixelTable
-from hpcmap.combine.scatter import send_to_owners
+from hpcmap.accumulate.table import BLOCK_BYTES
+from hpcmap.combine.scatter import deliver
 from hpcmap.combine.team import Team
 from hpcmap.errors import InputError
 from hpcmap.run.identity import refuse_if_changed
@@ -30,7 +30,6 @@ from hpcmap.solve.solver import Solver
 from hpcmap.write.folder import OutputFolder, sync, write_json
 
 FORMAT, VERSION = "hpcmap-checkpoint", 1
-_BLOCK_BYTES = 2 << 20
 _STORED = np.dtype("<f8")
 
 
@@ -41,20 +40,23 @@ class Checkpoints:
         self._folder, self._team, self._identity = folder, team, identity
         self._manifest: dict[str, Any] = {"generation": 0, "staged": {}}
 
-    def save(self, state: State, sums: Accumulator, solver: Solver) -> None:
+    def save(self, state: State, sums: Accumulator | None, solver: Solver) -> None:
         team, generation = self._team, self._manifest["generation"] + 1
         known = self._manifest["staged"]
         with team.together():
             self._part(generation, 0).parent.mkdir(exist_ok=True)
             path, crc = self._part(generation, team.rank), 0
-            records = sums.buckets.all_records()
+            records = sums.buckets.all_records() if sums else np.empty((0, RECORD))
+            tables = sums.table if sums else None, solver.totals
             with path.open("wb") as file:
-                for block in chain([records], _blocks(sums.table), _blocks(solver.totals)):
+                for block in chain(
+                    [records], *(table.numbered_rows() for table in tables if table)
+                ):
                     raw = block.astype(_STORED, copy=False).reshape(-1).view(np.uint8).data
                     file.write(raw)
                     crc = zlib.crc32(raw, crc)
             sync(path)
-            rows = [len(records), sums.table.n_rows, solver.totals.n_rows if solver.totals else 0]
+            rows = [len(records), *(table.n_rows if table else 0 for table in tables)]
             new = [name for name in state.files if name not in known][team.rank :: team.size]
             staged = {name: _checksum(self._folder.staged(name)) for name in new}
             for name in new:
@@ -64,7 +66,7 @@ class Checkpoints:
             "generation": generation,
             "identity": self._identity,
             "state": asdict(state),
-            "widths": _widths(sums, solver),
+            "widths": [RECORD, *(1 if table is None else 1 + table.stride for table in tables)],
             "parts": [part for part, _ in everyone],
             "staged": known | {name: crc for _, part in everyone for name, crc in part.items()},
         }
@@ -96,29 +98,18 @@ class Checkpoints:
                     raise self._damaged(path)
         return State(**manifest["state"])
 
-    def restore(self, sums: Accumulator, solver: Solver) -> None:
-        """Give every stored row to its owner. `sums.work` must be that of the fit under way."""
+    def restore(self, sums: Accumulator | None, solver: Solver, group: Team) -> None:
+        """Give the stored rows to their owners in `group`; only the totals if `sums` is None."""
 
-        def split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return rows[:, 0].astype(np.int32), np.ascontiguousarray(rows[:, 1:])
+        def add_sums(rows: np.ndarray) -> None:
+            assert sums is not None
+            sums.add_sums(rows[:, 0].astype(np.int32), np.ascontiguousarray(rows[:, 1:]))
 
-        takers: list[Callable[[np.ndarray], None]] = [
-            sums.add_records,
-            lambda rows: sums.add_sums(*split(rows)),
-            lambda rows: solver.restore_totals(*split(rows)),
-        ]
-        team, widths = self._team, self._manifest["widths"]
-        for section, take in enumerate(takers):
-            limit = max(1, _BLOCK_BYTES // (8 * widths[section]))
-            blocks = self._own_blocks(section, limit)
-            while True:
-                with team.together():
-                    block = next(blocks, np.empty((0, widths[section])))
-                if not team.max(np.array([len(block)]))[0]:
-                    break
-                for rows in send_to_owners(team, sums.tiling, block, 2 * limit):
-                    with team.together():
-                        take(rows)
+        takers = {0: sums.add_records, 1: add_sums} if sums else {}
+        for section, take in (takers | {2: solver.add_totals}).items():
+            width = self._manifest["widths"][section]
+            blocks = self._own_blocks(section, BLOCK_BYTES // (8 * width))
+            deliver(group, solver.tiling, blocks, width, take)
 
     def _own_blocks(self, section: int, limit: int) -> Iterator[np.ndarray]:
         """This rank's equal share of a section's rows, whichever files they are in."""
@@ -169,27 +160,10 @@ class Checkpoints:
         )
 
 
-def _widths(sums: Accumulator, solver: Solver) -> list[int]:
-    return [
-        RECORD,
-        1 + sums.table.stride,
-        1 + (0 if solver.totals is None else solver.totals.stride),
-    ]
-
-
-def _blocks(table: PixelTable | None) -> Iterator[np.ndarray]:
-    if table:
-        step = _BLOCK_BYTES // (8 * table.stride)
-        for start in range(0, table.n_rows, step):
-            yield np.column_stack(
-                [table.pixels[start : start + step], table.rows[start : start + step]]
-            )
-
-
 def _checksum(path: Path) -> int:
     crc = 0
     with path.open("rb") as file:
-        while block := file.read(_BLOCK_BYTES):
+        while block := file.read(BLOCK_BYTES):
             crc = zlib.crc32(block, crc)
     return crc
 

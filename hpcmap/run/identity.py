@@ -10,7 +10,15 @@ from hpcmap.options import MapOptions, flag_name
 from hpcmap.run.recipe import Recipe
 
 # These change how the work is done, and not its result.
-_FREE_TO_CHANGE = ("out", "reduce", "memory", "checkpoint_every", "resume", "overwrite")
+_FREE_TO_CHANGE = (
+    "out",
+    "reduce",
+    "pair_groups",
+    "memory",
+    "checkpoint_every",
+    "resume",
+    "overwrite",
+)
 
 
 def plain_options(options: MapOptions) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """A whole run, from claiming the output folder to its summary."""
 
 import contextlib
-import time
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,10 @@ import numpy as np
 from hpcmap.combine.team import Team, is_on_every_rank, on_every_rank
 from hpcmap.errors import InputError
 from hpcmap.options import MapOptions, format_size
-from hpcmap.run.budget import make_budget, what_would_do
+from hpcmap.run.budget import default_cap, make_budget, what_would_do
 from hpcmap.run.checkpoint import Checkpoints
+from hpcmap.run.context import Run
+from hpcmap.run.groups import count_groups
 from hpcmap.run.identity import (
     difference,
     identify_run,
@@ -18,11 +19,10 @@ from hpcmap.run.identity import (
     plain_options,
     refuse_if_changed,
 )
-from hpcmap.run.mapper import Run, map_selection
+from hpcmap.run.mapper import map_selection
 from hpcmap.run.progress import Progress
 from hpcmap.run.recipe import Recipe, make_recipe
-from hpcmap.run.resources import peak_memory
-from hpcmap.run.state import State
+from hpcmap.run.resources import peak_memory, ranks_on_node
 from hpcmap.run.stopwatch import Stopwatch
 from hpcmap.run.summary import summarise
 from hpcmap.run.survey import widest_coverage
@@ -51,7 +51,6 @@ def run_job(
             if not (options.overwrite or options.resume):
                 folder.refuse_if_taken()
         recipe = make_recipe(inputs, options, team)
-        stack.callback(close_observations, recipe)
         with team.together():
             identity = identify_run(recipe) if team.is_root else {}
         identity = team.bcast(identity)
@@ -69,10 +68,14 @@ def run_job(
         )
         for note in recipe.catalog.notes:
             progress.say(f"note: {note}")
-        overhead = int(team.max(np.array([process_bytes + input_bytes(recipe, team)]))[0])
-        budget = make_budget(recipe, team, overhead, in_memory=folder is None)
+        cap = options.memory or default_cap(team)
+        n_groups = _agree_on_groups(recipe, team, cap - process_bytes)
+        group = stack.enter_context(team.split(n_groups))
+        stack.callback(close_observations, recipe)
+        overhead = int(team.max(np.array([process_bytes + input_bytes(recipe, group)]))[0])
+        budget = make_budget(recipe, team, cap, overhead, n_groups)
         sink = FolderSink(folder, team, plain_options(recipe.options)) if folder else MemorySink()
-        run = Run(recipe, team, budget, sink, State(), None, progress, stopwatch, time.monotonic())
+        run = Run(recipe, team, group, n_groups, budget, sink, progress, stopwatch)
         if folder:
             _open_work(run, folder, identity)
         _map_all(run, overhead)
@@ -80,6 +83,13 @@ def run_job(
         if folder:
             folder.publish(summary, durable=options.checkpoint_every is not None)
         return summary, sink if isinstance(sink, MemorySink) else None
+
+
+def _agree_on_groups(recipe: Recipe, team: Team, room: int) -> int:
+    with team.together():
+        room -= input_bytes(recipe, team)
+        n_groups = count_groups(recipe, team.size, ranks_on_node(), room) if team.is_root else 1
+    return team.bcast(n_groups)
 
 
 def input_bytes(recipe: Recipe, team: Team) -> int:
@@ -132,11 +142,11 @@ def _open_work(run: Run, folder: OutputFolder, identity: dict[str, Any]) -> None
     recipe = run.recipe
     checkpoints = Checkpoints(folder, run.team, identity)
     if recipe.options.resume and folder.has_checkpoint():
-        run.state = checkpoints.read_state()
+        run.state, run.must_restore = checkpoints.read_state(), True
         run.progress.say("resuming from the checkpoint")
     else:
         folder.start_afresh()
-    if all(observation.home_rank is None for observation in recipe.catalog.observations):
+    if not recipe.has_arrays:
         run.checkpoints = checkpoints
     folder.check_space(output_sizes(recipe, n_hit=0))
 
@@ -151,7 +161,12 @@ def _map_all(run: Run, overhead: int) -> None:
             raise
         cap, in_memory = run.budget.cap, isinstance(run.sink, MemorySink)
         advice = what_would_do(
-            recipe, widest_coverage(recipe), team.size, cap, overhead, in_memory=in_memory
+            recipe,
+            widest_coverage(recipe),
+            team.size // run.n_groups,
+            cap,
+            overhead,
+            in_memory=in_memory,
         )
         message = f"out of memory at {format_size(cap)} a rank: {error}. {advice}, at the very most"
         raise on_every_rank(InputError(message)) from None
@@ -161,9 +176,8 @@ def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
     recipe, team, state = run.recipe, run.team, run.state
     run.stopwatch.switch("write")
     seconds = team.sum(np.array(list(run.stopwatch.seconds.values()))) / team.size
-    peak, sent, collectives = team.max(
-        np.array([peak_memory(), team.bytes_sent, team.collectives])
-    ).tolist()
+    traffic = np.sum([(t.bytes_sent, t.collectives) for t in {team, run.group}], axis=0)
+    peak, sent, collectives = team.max(np.array([peak_memory(), *traffic])).tolist()
     summaries: list[dict[str, Any]] = []
     for selection, outcome in zip(recipe.selections, state.finished, strict=True):
         prefix = within(selection.name, "-")[:-1]
@@ -176,6 +190,7 @@ def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
             "peak_memory_bytes": peak,
             "memory_cap_bytes": run.budget.cap,
             "parallel": {
+                "pair_groups": run.n_groups,
                 "rounds": outcome["rounds"],
                 "bytes_sent": sent,
                 "collectives": collectives,

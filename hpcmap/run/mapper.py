@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,204 +12,198 @@ from hpcmap.accumulate.accumulator import Accumulator
 from hpcmap.accumulate.fold import new_workspace
 from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.combine.combiner import Combiner
-from hpcmap.combine.team import Team, on_every_rank
+from hpcmap.combine.scatter import deliver
+from hpcmap.combine.team import on_every_rank
 from hpcmap.errors import Stopped
 from hpcmap.read.observation import PairModel
 from hpcmap.run import signals
-from hpcmap.run.budget import Budget
 from hpcmap.run.checkpoint import Checkpoints
+from hpcmap.run.context import Run
 from hpcmap.run.footprint import round_length
-from hpcmap.run.progress import Progress
-from hpcmap.run.recipe import Recipe
-from hpcmap.run.state import State
-from hpcmap.run.stopwatch import Stopwatch
+from hpcmap.run.recipe import SHARED
 from hpcmap.run.stream import Stream
 from hpcmap.run.summary import explain_no_solution
 from hpcmap.run.timeline import Piece, Selection, count_samples, own_share
 from hpcmap.solve.solver import Solver
 from hpcmap.solve.stokes import BINNABLE, BINNED_NOISE, NOISE, SOLVED
 from hpcmap.write.products import SparseMap
-from hpcmap.write.sink import FolderSink, MemorySink, within
-
-
-@dataclass
-class Run:
-    """What all the selections of a run share."""
-
-    recipe: Recipe
-    team: Team
-    budget: Budget
-    sink: FolderSink | MemorySink
-    state: State
-    checkpoints: Checkpoints | None
-    progress: Progress
-    stopwatch: Stopwatch
-    last_saved: float  # by time.monotonic
+from hpcmap.write.sink import MemorySink, within
 
 
 def map_selection(run: Run, selection: Selection) -> None:
     """Make and hand over one selection's maps, going on from `run.state`. Collective."""
-    team, state = run.team, run.state
-    with team.together():
+    with run.team.together():
         mapper = _Mapper(run, selection)
     try:
-        maps, outcome = mapper.make_maps()
+        mapper.fit_all_pairs()
+        maps, outcome = mapper.solve_sky()
     finally:
-        mapper.release()
+        vars(mapper).clear()  # its parts refer back to it, and must not wait for the collector
     with run.stopwatch("write"):
         for name, part in maps.items():
-            state.files.append(within(selection.name, f"{name}.fits"))
-            run.sink.put(state.files[-1], part)
-    state.finish_selection(outcome)
+            run.state.files.append(within(selection.name, f"{name}.fits"))
+            run.sink.put(run.state.files[-1], part, run.team)
+    run.state.finish_selection(outcome)
 
 
 class _Mapper:
-    """Takes one pair at a time, so memory does not grow with the number of pairs."""
+    """Each group of ranks takes one pair a turn, so memory does not grow with the pairs."""
 
     def __init__(self, run: Run, selection: Selection) -> None:
         self._run, self._selection = run, selection
-        recipe, team, budget = run.recipe, run.team, run.budget
-        options, layout = recipe.options, recipe.layout
-        self._fits = recipe.fits(selection)
-        tiling, length = tile_sky(options.nside, team.size), round_length(team.size)
+        recipe, group, budget = run.recipe, run.group, run.budget
+        self._is_shared = recipe.shares_one_fit
+        tiling, length = tile_sky(recipe.options.nside, group.size), round_length(group.size)
         self._stream = Stream(recipe, length, run.stopwatch)
-        self._sums = [Accumulator(tiling, layout, budget.owned, self._check_memory)]
+        self._sums = [Accumulator(tiling, recipe.layout, budget.owned, self._check_memory)]
         if budget.local is not None:
             whole_sky = tiling._replace(ranks=1)
-            self._sums.append(Accumulator(whole_sky, layout, budget.local, self._check_memory))
-        local = self._sums[1] if budget.local else None
+            self._sums.append(
+                Accumulator(whole_sky, recipe.layout, budget.local, self._check_memory)
+            )
+        owned, local = self._sums[0], self._sums[1] if budget.local else None
         self._combiner = Combiner(
-            team, options.reduce, self._sums[0], local, budget.local_bytes, length, run.stopwatch
+            group, recipe.options.reduce, owned, local, budget.local_bytes, length, run.stopwatch
         )
-        self._solver = Solver(
-            tiling,
-            layout,
+        self._solvers = [self._new_solver(group.size)]
+        self._models: dict[tuple[Any, ...], tuple[int, PairModel]] = {}
+        self._left: dict[str, int] = {}  # samples still to read, of each pair
+        self._saved_turn = -1
+
+    def _new_solver(self, ranks: int) -> Solver:
+        run, recipe = self._run, self._run.recipe
+        return Solver(
+            tile_sky(recipe.options.nside, ranks),
+            recipe.layout,
             recipe.products,
-            rcond=options.rcond,
-            dtype="float64" if isinstance(run.sink, MemorySink) else options.dtype,
-            single_fit=len(self._fits) == 1,
-            max_pixels=budget.max_pixels,
+            rcond=recipe.options.rcond,
+            dtype="float64" if isinstance(run.sink, MemorySink) else recipe.options.dtype,
+            single_fit=len(recipe.fits(self._selection)) == run.n_groups == 1,
+            max_pixels=run.budget.max_pixels,
             check_memory=self._check_memory,
         )
-        self._left: dict[str, int] = {}  # samples still to read, of each pair
-
-    def release(self) -> None:
-        """The parts refer back to this object, and must not wait for the garbage collector."""
-        vars(self).clear()
 
     def _check_memory(self) -> None:
-        held = sum(sums.nbytes for sums in self._sums) + self._solver.nbytes
-        if held + self._run.sink.nbytes > self._run.budget.usable:
+        held = sum(part.nbytes for part in (*self._sums, *self._solvers, self._run.sink))
+        if held > self._run.budget.usable:
             raise MemoryError("more pixels were hit than there is room for")
 
-    def make_maps(self) -> tuple[dict[str, SparseMap], dict[str, Any]]:
-        run, team, state = self._run, self._run.team, self._run.state
-        pairs = self._selection.pairs
-        sizes = [count_samples(self._pieces(index)) for index in range(state.pair, len(pairs))]
-        self._left = dict(zip(pairs[state.pair :], sizes, strict=True))
-        with run.progress.bar(sum(sizes), self._selection.name or "mapping") as bar:
-            for index, (name, fit) in enumerate(self._fits.items()):
-                if fit[-1] in self._left:
-                    self._read_fit(fit, bar)
-                    self._solve_fit(name, last=index == len(self._fits) - 1)
+    def fit_all_pairs(self) -> None:
+        run, state, pairs = self._run, self._run.state, self._selection.pairs
+        if run.n_groups > 1 and state.remaining is not None:
+            # Groups have no use for a pair that was left half done.
+            state.remaining = None
+            state.counts.pop(pairs[state.pair])
+        self._left = {name: count_samples(self._pieces(name)) for name in pairs[state.pair :]}
+        with run.progress.bar(sum(self._left.values()), self._selection.name or "mapping") as bar:
+            while turn := pairs[state.pair : state.pair + run.n_groups]:
+                own = turn[run.group_index : run.group_index + 1]  # may be none in the last turn
+                if not (self._is_shared and self._models):
+                    self._choose_models(pairs if self._is_shared else own)
+                if run.must_restore:
+                    self._restore()
+                self._read_turn(turn, own, bar)
+                state.pair, state.remaining = state.pair + len(turn), None
+                is_last = state.pair == len(pairs)
+                if is_last or not self._is_shared:
+                    self._eliminate((SHARED,) if self._is_shared else turn, last=is_last)
 
-        rounds = dict(self._combiner.rounds)
-        del self._combiner
-        self._sums.clear()
-        with run.stopwatch("solve"), team.together():
-            maps, tallies = self._solver.finish()
-        load = np.array([len(maps["hits"].pixels), maps["hits"].rows.sum()], np.int64)
-        n_hit, busiest = int(team.sum(load.copy())[0]), team.max(load)
-        team.sum(tallies)
-        outcome = {
-            "hit": n_hit,
-            "solved": int(tallies[SOLVED]),
-            "binnable": int(tallies[BINNABLE]),
-            "noise_penalty": tallies[NOISE] / tallies[BINNED_NOISE] if tallies[SOLVED] else None,
-            "rounds": rounds,
-            "most_pixels": int(busiest[0]),
-            "most_samples": int(busiest[1]),
-        }
-        if not outcome["solved"] and not self._selection.name:
-            plates = team.allgather((self._stream.plate_angle, self._stream.plate_moves))
-            raise on_every_rank(explain_no_solution(run.recipe, state, outcome, plates))
-        return maps, outcome
-
-    def _pieces(self, pair: int) -> list[Piece]:
+    def _pieces(self, name: str) -> list[Piece]:
         state = self._run.state
-        if pair == state.pair and state.remaining is not None:
+        if state.remaining is not None and name == self._selection.pairs[state.pair]:
             return [Piece(*piece) for piece in state.remaining]
-        return self._selection.pieces(
-            self._run.recipe.catalog.segments(self._selection.pairs[pair])
-        )
+        return self._selection.pieces(self._run.recipe.catalog.segments(name))
 
-    def _read_fit(self, fit: tuple[str, ...], bar: Any) -> None:
-        run, state, catalog = self._run, self._run.state, self._run.recipe.catalog
-        models: dict[tuple[Any, ...], tuple[int, PairModel]] = {}
-        for name in fit:
-            for segment in catalog.segments(name):
+    def _choose_models(self, names: tuple[str, ...]) -> None:
+        recipe, models = self._run.recipe, self._models
+        models.clear()
+        for name in names:
+            for segment in recipe.catalog.segments(name):
                 models.setdefault(_effect(segment.model), (len(models), segment.model))
-        work = new_workspace(run.recipe.layout, [model for _, model in models.values()])
+        work = new_workspace(recipe.layout, [model for _, model in models.values()])
         for sums in self._sums:
             sums.work = work
-        if state.remaining is not None:
-            assert run.checkpoints is not None
-            with run.stopwatch("checkpoint"):
-                run.checkpoints.restore(self._sums[0], self._solver)
-            run.last_saved = time.monotonic()
 
-        fit_left = sum(self._left.get(name, 0) for name in fit)
-        for name in (name for name in fit if name in self._left):
-            segments = catalog.segments(name)
-            numbers = [models[_effect(segment.model)][0] for segment in segments]
-            share = own_share(self._pieces(state.pair), segments, run.team.rank, run.team.size)
-            counts = state.counts.setdefault(name, [0, 0, 0])
-            with run.stopwatch("read"):
-                for segment in segments:
-                    segment.observation.prepare(segment.pair, run.team)
-            while self._left[name]:
-                with run.stopwatch("combine"):
-                    with run.team.together():
-                        status = self._stream.read_round(share, segments, numbers, self._selection)
-                    status += [signals.stop_requested(), self._checkpoint_is_due()]
-                    taken, *found, stop, due = run.team.sum(np.array(status, np.int64)).tolist()
-                    self._left[name] -= taken
-                    fit_left -= taken
-                    counts[:] = map(sum, zip(counts, found, strict=True))
-                    self._combiner.add(self._stream.locator, taken, fit_left)
-                    bar.update(taken)
-                if run.checkpoints and (stop or due):
-                    self._save(run.checkpoints, share, stop=bool(stop))
-            state.pair, state.remaining = state.pair + 1, None
-
-    def _checkpoint_is_due(self) -> bool:
-        every = self._run.recipe.options.checkpoint_every
-        return every is not None and time.monotonic() - self._run.last_saved >= every
-
-    def _save(self, checkpoints: Checkpoints, share: deque[Piece], *, stop: bool) -> None:
+    def _restore(self) -> None:
         run = self._run
-        self._combiner.flush()
-        with run.stopwatch("checkpoint"):
-            run.state.remaining = [list(p) for part in run.team.allgather(share) for p in part]
-            checkpoints.save(run.state, self._sums[0], self._solver)
-        if stop:
-            raise on_every_rank(Stopped("stopped at a checkpoint on a signal; --resume goes on"))
-        run.progress.say("checkpoint saved")
-        run.last_saved = time.monotonic()
+        assert run.checkpoints is not None
+        sums = None if run.state.remaining is None else self._sums[0]
+        with run.stopwatch("checkpoint"), run.in_groups():
+            run.checkpoints.restore(sums, self._solvers[0], run.group)
+        run.must_restore, run.last_saved = False, time.monotonic()
 
-    def _solve_fit(self, name: str, *, last: bool) -> None:
+    def _read_turn(self, turn: tuple[str, ...], own: tuple[str, ...], bar: Any) -> None:
+        run, team, group = self._run, self._run.team, self._run.group
+        segments = [segment for name in own for segment in run.recipe.catalog.segments(name)]
+        pieces = [piece for name in own for piece in self._pieces(name)]
+        numbers = [self._models[_effect(segment.model)][0] for segment in segments]
+        share = own_share(pieces, segments, group.rank, group.size)
+        counts = [run.state.counts.setdefault(name, [0, 0, 0]) for name in turn]
+        with run.stopwatch("read"), run.in_groups():
+            for segment in segments:
+                segment.observation.prepare(segment.pair, group)
+        while any(self._left[name] for name in turn):
+            status = np.zeros((run.n_groups + 1, 4), np.int64)
+            with run.stopwatch("combine"):
+                with team.together():
+                    status[run.group_index] = self._stream.read_round(
+                        share, segments, numbers, self._selection
+                    )
+                status[-1, :2] = signals.stop_requested(), run.checkpoint_is_due()
+                *by_group, (stop, due, _, _) = team.sum(status).tolist()
+                for name, tally, (taken, *found) in zip(turn, counts, by_group, strict=False):
+                    self._left[name] -= taken
+                    tally[:] = map(sum, zip(tally, found, strict=True))
+                    bar.update(taken)
+                with run.in_groups():
+                    if taken := by_group[run.group_index][0]:
+                        to_come = (
+                            sum(self._left.values()) if self._is_shared else self._left[own[0]]
+                        )
+                        self._combiner.add(self._stream.locator, taken, to_come)
+            if run.checkpoints and (stop or due):
+                self._save(run.checkpoints, turn, share)
+                if stop:
+                    raise on_every_rank(
+                        Stopped("stopped at a checkpoint on a signal; --resume goes on")
+                    )
+
+    def _save(self, checkpoints: Checkpoints, turn: tuple[str, ...], share: deque[Piece]) -> None:
         run, state = self._run, self._run.state
-        self._combiner.finish_fit()
-        if last and len(self._sums) > 1:
-            self._sums.pop().release()
-        with run.stopwatch("solve"):
-            with run.team.together():
-                *fitted, leakage = self._solver.add_fit(self._timed(self._sums[0].drain(last=last)))
-            state.methods = (run.team.sum(np.array(fitted)) + state.methods).tolist()
-        if leakage is not None:
-            with run.stopwatch("write"):
-                state.files.append(within(self._selection.name, run.recipe.leakage_files[name]))
-                run.sink.put(state.files[-1], leakage, name)
+        with run.stopwatch("checkpoint"):
+            if run.n_groups == 1:
+                self._combiner.flush()
+                remaining = [list(piece) for part in run.team.allgather(share) for piece in part]
+                checkpoints.save(
+                    replace(state, remaining=remaining), self._sums[0], self._solvers[0]
+                )
+            elif self._saved_turn != state.pair:
+                # Only whole turns are kept, so that any grouping can go on from them.
+                counts = {name: tally for name, tally in state.counts.items() if name not in turn}
+                checkpoints.save(replace(state, counts=counts), None, self._solvers[0])
+            else:
+                return
+        run.progress.say("checkpoint saved")
+        run.last_saved, self._saved_turn = time.monotonic(), state.pair
+
+    def _eliminate(self, fits: tuple[str, ...], *, last: bool) -> None:
+        """Finish each group's fit: remove its leakage, and write its leakage file."""
+        run, state = self._run, self._run.state
+        paths = [
+            within(self._selection.name, run.recipe.leakage_files.get(fit, "")) for fit in fits
+        ]
+        with run.stopwatch("solve"), run.in_groups():
+            self._combiner.finish_fit()
+            if last and len(self._sums) > 1:
+                self._sums.pop().release()
+            with run.group.together():
+                batches = self._timed(self._sums[0].drain(last=last))
+                *fitted, leakage = self._solvers[0].add_fit(batches)
+            if leakage is not None and run.group_index < len(fits):
+                with run.stopwatch("write"):
+                    run.sink.put(paths[run.group_index], leakage, run.group, fits[run.group_index])
+        state.methods = (run.team.sum(np.array(fitted)) + state.methods).tolist()
+        state.files += paths if leakage is not None else []
 
     def _timed(self, batches: Iterator[Any]) -> Iterator[Any]:
         """Charge the making of each batch to accumulation, and its use to solving."""
@@ -220,6 +214,44 @@ class _Mapper:
             yield batch
             switch("accumulate")
         switch("solve")
+
+    def solve_sky(self) -> tuple[dict[str, SparseMap], dict[str, Any]]:
+        """This rank's part of the maps, and the figures that describe the whole."""
+        run, team = self._run, self._run.team
+        rounds = team.bcast(dict(self._combiner.rounds))
+        del self._combiner
+        self._sums.clear()
+        if run.n_groups > 1:
+            with run.stopwatch("combine"):
+                with team.together():
+                    self._solvers.append(self._new_solver(team.size))
+                ours, everyones = self._solvers
+                assert ours.totals is not None
+                blocks = ours.totals.numbered_rows()
+                deliver(
+                    team, everyones.tiling, blocks, 1 + ours.totals.stride, everyones.add_totals
+                )
+                del ours, self._solvers[0]
+        with run.stopwatch("solve"), team.together():
+            maps, tallies = self._solvers[0].finish()
+        load = np.array([len(maps["hits"].pixels), maps["hits"].rows.sum()], np.int64)
+        n_hit, busiest = int(team.sum(load.copy())[0]), team.max(load)
+        team.sum(tallies)
+        outcome = {
+            "hit": n_hit,
+            "solved": int(tallies[SOLVED]),
+            "binnable": int(tallies[BINNABLE]),
+            "noise_penalty": float(tallies[NOISE] / tallies[BINNED_NOISE])
+            if tallies[SOLVED]
+            else None,
+            "rounds": rounds,
+            "most_pixels": int(busiest[0]),
+            "most_samples": int(busiest[1]),
+        }
+        if not outcome["solved"] and not self._selection.name:
+            plates = team.allgather((self._stream.plate_angle, self._stream.plate_moves))
+            raise on_every_rank(explain_no_solution(run.recipe, run.state, outcome, plates))
+        return maps, outcome
 
 
 def _effect(model: PairModel) -> tuple[Any, ...]:

@@ -2,7 +2,8 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from hpcmap.accumulate.layout import Layout
@@ -15,6 +16,7 @@ from hpcmap.errors import InputError
 from hpcmap.options import format_size
 from hpcmap.run.budget import divide_memory, expected_peak, fewest_ranks, what_would_do
 from hpcmap.run.footprint import PROCESS_BYTES, MemoryModel, round_length
+from hpcmap.run.groups import count_groups
 from hpcmap.run.job import input_bytes, output_sizes
 from hpcmap.run.recipe import Recipe
 from hpcmap.run.survey import Coverage, survey_coverage, widest_coverage
@@ -71,11 +73,17 @@ def make_plan(
     per_node = -(-ranks // n_nodes)
     cap = recipe.options.memory or node_bytes // per_node
 
+    as_run = replace(recipe, options=replace(recipe.options, out=Path()))
+    with team.together():
+        n_groups = count_groups(as_run, ranks, per_node, cap - overhead)
+    in_group = ranks // n_groups
+    model = MemoryModel(recipe, coverage, in_group, in_memory=False)
+
     # A run takes the trouble of a survey only if the widest coverage would not fit.
-    assumed = MemoryModel(recipe, widest_coverage(recipe), ranks, in_memory=False)
+    assumed = MemoryModel(recipe, widest_coverage(recipe), in_group, in_memory=False)
     is_estimate = assumed.least > cap - overhead
     budget = divide_memory(
-        recipe, model if is_estimate else assumed, ranks, cap, overhead, is_estimate=is_estimate
+        recipe, model if is_estimate else assumed, in_group, cap, overhead, is_estimate=is_estimate
     )
     peak = int(overhead + expected_peak(model, budget))
     disk = sum(output_sizes(recipe, coverage.pixels))
@@ -94,6 +102,7 @@ def make_plan(
         "pairs": len(recipe.samples),
         "pixels_hit": round(coverage.pixels),
         "ranks": ranks,
+        "pair_groups": n_groups,
         "memory_cap_bytes": cap,
         "peak_memory_bytes": peak,
         "least_memory_bytes": int(least),

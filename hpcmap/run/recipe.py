@@ -34,9 +34,18 @@ class Recipe:
     noise_known: bool
     leakage_files: dict[str, str]
 
+    @property
+    def shares_one_fit(self) -> bool:
+        return self.options.leakage == "shared" or not self.layout.n_terms
+
+    @property
+    def has_arrays(self) -> bool:
+        """Whether some data is in one rank's memory, and so out of the others' reach."""
+        return any(observation.home_rank is not None for observation in self.catalog.observations)
+
     def fits(self, selection: Selection) -> dict[str, tuple[str, ...]]:
         """The pairs that share each set of leakage terms."""
-        if self.options.leakage == "shared" or not self.layout.n_terms:
+        if self.shares_one_fit:
             return {SHARED: selection.pairs}
         return {name: (name,) for name in selection.pairs}
 

@@ -94,8 +94,8 @@ def _choose_stretches(recipe: Recipe, count: int) -> tuple[list[tuple[Segment, i
 def _extrapolate(found: list[np.ndarray], n_possible: int) -> tuple[float, int]:
     """Distinct values in `n_possible` stretches, by Chao's estimator for incidence data.
 
-    Also returns how many were seen more than once. The estimate errs low where the depth is uneven, so it
-    does not refuse a run that would fit.
+    Also returns how many were seen more than once. The estimate errs low where the
+    depth is uneven, so it does not refuse a run that would fit.
     """
     _, counts = np.unique(np.concatenate(found), return_counts=True)
     once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)

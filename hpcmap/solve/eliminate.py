@@ -118,6 +118,17 @@ def add_shares(
 
 
 @kernel
+def merge_totals(totals: PixelTable, numbered: np.ndarray) -> None:
+    """Add totals made elsewhere, given as rows with their pixel in front."""
+    values = totals.values
+    for i in range(len(numbered)):
+        start = row_for(totals, np.int64(numbered[i, 0])) * totals.stride
+        for column in range(totals.stride):
+            ours, theirs = values[start + column], numbered[i, 1 + column]
+            values[start + column] = max(ours, theirs) if column == WIDEST_ARC else ours + theirs
+
+
+@kernel
 def read_totals(
     rows: np.ndarray, stride: int, n_pixels: int, starts: np.ndarray, shares: np.ndarray
 ) -> None:

@@ -6,10 +6,17 @@ import numpy as np
 
 from hpcmap.accumulate.accumulator import BATCH
 from hpcmap.accumulate.layout import ABSENT, Layout
-from hpcmap.accumulate.table import PixelTable, insert_rows, new_table
+from hpcmap.accumulate.table import PixelTable, new_table
 from hpcmap.accumulate.tiles import Tiling, aligned_empty
 from hpcmap.kernels.lanes import WIDTH
-from hpcmap.solve.eliminate import N_COLUMNS, add_shares, eliminate, read_totals, share_stride
+from hpcmap.solve.eliminate import (
+    N_COLUMNS,
+    add_shares,
+    eliminate,
+    merge_totals,
+    read_totals,
+    share_stride,
+)
 from hpcmap.solve.leakage import solve_leakage
 from hpcmap.solve.matrix import new_scratch
 from hpcmap.solve.stokes import FIRST_COLUMN, N_ANSWERS, copy_columns, solve_stokes
@@ -31,6 +38,7 @@ class Solver:
         max_pixels: int,
         check_memory: Callable[[], None],
     ) -> None:
+        self.tiling = tiling
         self._layout, self._products, self._rcond = layout, products, rcond
         self._dtype, self._max_pixels, self._check_memory = dtype, max_pixels, check_memory
         self.totals: PixelTable | None = None
@@ -77,10 +85,11 @@ class Solver:
         self._leakage = _Collector({}, self._dtype, 0)
         return n_pixels - n_legendre, n_legendre, leakage_map
 
-    def restore_totals(self, pixels: np.ndarray, rows: np.ndarray) -> None:
+    def add_totals(self, numbered: np.ndarray) -> None:
+        """Take rows from `numbered_rows` of other totals: a checkpoint's, or another group's."""
         assert self.totals is not None
-        for start in range(0, len(pixels), BATCH):
-            insert_rows(self.totals, pixels[start : start + BATCH], rows[start : start + BATCH])
+        for start in range(0, len(numbered), BATCH):
+            merge_totals(self.totals, numbered[start : start + BATCH])
             self._check_totals(self.totals)
 
     def finish(self) -> tuple[dict[str, SparseMap], np.ndarray]:

@@ -20,9 +20,11 @@ _DERIVED = (
     "identify.json",
     "identify.txt",
     "identify.png",
+    "spectra.json",
     "spectra.txt",
     "spectra.png",
     "report.html",
+    "demo.png",
 )
 
 
@@ -116,10 +118,10 @@ class OutputFolder:
                         f"ulimit -f allows {limit} bytes"
                     )
 
-    def staged(self, name: str) -> Path:
+    def staged(self, name: str, *, create: bool = False) -> Path:
         """Where the file that will be `name`, relative to the folder, is made."""
         path = self.work / "staged" / f"{name}.part"
-        if self._team.is_root:
+        if create:
             path.parent.mkdir(parents=True, exist_ok=True)
         return path
 

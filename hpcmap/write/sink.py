@@ -30,13 +30,14 @@ class FolderSink:
 
     nbytes = 0
 
-    def put(self, name: str, part: SparseMap, pair: str | None = None) -> None:
-        with self._team.together():
-            path = self._folder.staged(name)
+    def put(self, name: str, part: SparseMap, team: Team, pair: str | None = None) -> None:
+        """Write a map whose parts are held by the ranks of `team`."""
+        with team.together():
+            path = self._folder.staged(name, create=team.is_root)
         write_fits(
             path,
             part,
-            self._team,
+            team,
             nside=self._options["nside"],
             dtype=self._options["dtype"],
             partial=self._options["partial"],
@@ -46,7 +47,7 @@ class FolderSink:
     def put_summary(self, split: str, summary: dict[str, Any]) -> None:
         with self._team.together():
             if self._team.is_root:
-                write_json(self._folder.staged(within(split, SUMMARY)), summary)
+                write_json(self._folder.staged(within(split, SUMMARY), create=True), summary)
 
 
 class MemorySink:
@@ -57,7 +58,7 @@ class MemorySink:
         self.summaries: dict[str, dict[str, Any]] = {}
         self.nbytes = 0
 
-    def put(self, name: str, part: SparseMap, pair: str | None = None) -> None:
+    def put(self, name: str, part: SparseMap, team: Team, pair: str | None = None) -> None:
         self.maps[name] = part, pair
         self.nbytes += part.rows.nbytes
 

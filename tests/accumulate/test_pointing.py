@@ -90,9 +90,12 @@ def test_strided_big_endian_and_read_only_arrays_give_the_same_maps():
     pair = make_survey(4).pairs[0]
     pair.d2.flags.writeable = False
     awkward = replace(
-        pair, theta=pair.theta.astype(">f8"), phi=np.repeat(pair.phi, 2)[::2], psi=pair.psi[:, None],
+        pair,
+        theta=pair.theta.astype(">f8"),
+        phi=np.repeat(pair.phi, 2)[::2],
+        psi=pair.psi[:, None],
         d1=pair.d1.tolist(),
-    )  # fmt: skip
+    )
     np.testing.assert_array_equal(make_maps(awkward, 2).gather(), make_maps(pair, 2).gather())
 
 

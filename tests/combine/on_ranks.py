@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support.dense import assert_matches, dense_fit, reader_of
+from support.dense import assert_matches, assert_same_sky, dense_fit, reader_of
 from support.surveys import make_survey, part_of, write_pairs
 
 from hpcmap import InputError, make_maps
@@ -77,6 +77,31 @@ def test_arcs_are_found_over_all_ranks_and_files(folder, reduce):
     tod = files_of(folder, pairs, (500,))
     result = make_maps(tod, 2, comm=COMM, reduce=reduce, method="legendre", order=4)
     assert_matches(on_all(result), dense_fit(pairs, 2, order=4), 1e-8)
+
+
+@pytest.mark.parametrize(("n_groups", "reduce"), [(2, "scatter"), (2, "allreduce"), (9, "auto")])
+def test_groups_that_take_different_pairs(folder, n_groups, reduce):
+    pairs = make_survey(9, arc=ARCS).pairs
+    options = {"method": "auto", "write": "all", "split": "pairs", "dtype": "float64"}
+    tod, out = files_of(folder, pairs, (500,)), folder / "out"
+    result = make_maps(tod, 2, comm=COMM, reduce=reduce, pair_groups=n_groups, out=out, **options)
+    assert result.summary["parallel"]["pair_groups"] == min(n_groups, COMM.size, 3)
+    alone = make_maps(tod, 2, **options)
+    for key in ("files", "pairs", "methods"):
+        assert result.summary[key] == alone.summary[key]
+    assert_matches(reader_of(out), dense_fit(pairs, 2, order=2, max_arc=0.6), 1e-8)
+    assert_same_sky(reader_of(out)("coverage"), alone.gather("coverage"), 1e-8)
+    assert_same_sky(
+        reader_of(out)("leakage/uneven")[:, 40:], alone.gather("leakage/uneven")[:, 40:], 1e-9
+    )
+    assert_same_sky(reader_of(out)("splits/pairs-2/maps"), alone.gather(split="pairs-2"), 1e-8)
+
+
+def test_bad_input_in_one_group_is_raised_in_all(folder):
+    pairs = make_survey(10).pairs
+    pairs[1].theta[-2] = 3.2
+    with pytest.raises(InputError, match="skewed/theta"):
+        make_maps(files_of(folder, pairs, ()), 2, comm=COMM, pair_groups=2, out=folder / "out")
 
 
 def test_more_ranks_than_samples_files_or_pixels_hit(folder):

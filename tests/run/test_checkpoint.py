@@ -92,6 +92,16 @@ def test_a_signal_stops_the_run_and_other_ranks_go_on(
     assert_right(tmp_path)
 
 
+def test_a_run_goes_on_with_and_without_pair_groups(tod, tmp_path, monkeypatch, assert_right):
+    stop_after(7, tod, tmp_path, monkeypatch)  # in the second pair, so the totals hold the first
+    command = "map", tod, "--out", tmp_path, *FLAGS, "--resume", "--pair-groups", 2
+    fault = "hpcmap.run.stream.Stream.read_round", "SIGUSR1", 1
+    for round_number in (2, 7):  # in the same pair; then in the first split
+        run_python("-m", "support.faults", *fault, round_number, *command, ranks=2, status=75)
+    make_maps(tod, out=tmp_path, resume=True, **OPTIONS)
+    assert_right(tmp_path)
+
+
 def test_kill_9_at_random_moments(tod, tmp_path, assert_right):
     """Each attempt is killed a random time after it has started on the data."""
     rng, kills, results = random.Random(1), 0, 0

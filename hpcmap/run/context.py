@@ -1,0 +1,48 @@
+"""What all the stages of a run share."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from hpcmap.combine.team import Team, abort_if_alone
+from hpcmap.run.budget import Budget
+from hpcmap.run.checkpoint import Checkpoints
+from hpcmap.run.progress import Progress
+from hpcmap.run.recipe import Recipe
+from hpcmap.run.state import State
+from hpcmap.run.stopwatch import Stopwatch
+from hpcmap.write.sink import FolderSink, MemorySink
+
+
+@dataclass
+class Run:
+    recipe: Recipe
+    team: Team
+    group: Team  # the ranks that share a pair with this one; `team` itself if all do
+    n_groups: int
+    budget: Budget
+    sink: FolderSink | MemorySink
+    progress: Progress
+    stopwatch: Stopwatch
+    state: State = field(default_factory=State)
+    checkpoints: Checkpoints | None = None
+    must_restore: bool = False  # `state` is a checkpoint's, whose rows are not loaded yet
+    last_saved: float = field(default_factory=time.monotonic)
+
+    @property
+    def group_index(self) -> int:
+        return self.team.group_index(self.n_groups)
+
+    def checkpoint_is_due(self) -> bool:
+        every = self.recipe.options.checkpoint_every
+        return every is not None and time.monotonic() - self.last_saved >= every
+
+    @contextlib.contextmanager
+    def in_groups(self) -> Iterator[None]:
+        """Run a block of the group's collectives. If it fails in one group, it fails in all."""
+        with contextlib.ExitStack() as stack:
+            if self.n_groups > 1:
+                stack.enter_context(self.team.together())
+                stack.enter_context(abort_if_alone(self.group))
+            yield
