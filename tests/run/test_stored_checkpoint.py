@@ -1,0 +1,30 @@
+"""A checkpoint of format version 1 must resume in every later release. Never remake it."""
+
+import os
+import shutil
+from pathlib import Path
+
+from hpcmap import make_maps
+from support.dense import assert_same_sky
+
+# It was stopped in the second of two pairs, with records, sums, totals and a leakage file.
+STORED = Path(__file__).with_name("checkpoint_v1")
+OPTIONS = {"nside": 1, "method": "auto", "write": "all", "dtype": "float64"}
+
+
+def lay_out_input(folder):
+    shutil.copytree(STORED / "tod", folder)
+    for path in folder.iterdir():
+        os.utime(path, (1e9, 1e9))  # git does not keep the times, which the checkpoint knows
+    return folder
+
+
+def test_version_1_resumes(tmp_path, capsys):
+    tod = lay_out_input(tmp_path / "tod")
+    shutil.copytree(STORED / "work", tmp_path / "out/.work")
+    resumed = make_maps(tod, out=tmp_path / "out", resume=True, progress=True, **OPTIONS)
+    assert "100% of 60 samples" in capsys.readouterr().err
+    fresh = make_maps(tod, **OPTIONS)
+    assert resumed.summary["samples"] == fresh.summary["samples"]
+    for name in ("maps", "cov", "hits", "binned", "coverage", "leakage/skewed", "leakage/uneven"):
+        assert_same_sky(resumed.gather(name), fresh.gather(name), 1e-9)
