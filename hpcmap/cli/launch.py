@@ -2,7 +2,9 @@
 
 import functools
 import os
-from typing import TYPE_CHECKING
+import re
+import time
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from hpcmap.errors import InputError
 from hpcmap.run.resources import environment_number
@@ -17,6 +19,7 @@ OVERRIDE = "HPCMAP_INDEPENDENT_TASKS"
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 _INTERACTIVE_STEP = 0xFFFFFFF0  # SLURM numbers salloc's shell and the batch script above this
+_WAIT_FOR_MESSAGE_S = 3.0
 
 
 def launched_rank() -> int:
@@ -28,6 +31,12 @@ def launched_rank() -> int:
 
 def _is_independent() -> bool:
     return os.environ.get(OVERRIDE, "0") not in ("", "0")
+
+
+def _is_task_of_srun() -> bool:
+    """mpiexec, too, starts its helpers with srun."""
+    by_mpiexec = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"} & os.environ.keys()
+    return "SLURM_STEP_NUM_TASKS" in os.environ and not by_mpiexec
 
 
 def _launched_size() -> int | None:
@@ -47,24 +56,68 @@ def world() -> "Team":
     expected = _launched_size()
     if expected == 1 or _is_independent():
         return Team()
+    mpi = _load_mpi()
+    version = mpi.Get_library_version().replace("\0", "")
+    if not mpi.Is_initialized():
+        if _lacks_pmix(version):
+            _refuse_mismatch(version, "the launcher speaks PMIx, and {library} does not")
+        if _is_task_of_srun() and re.search(r"^MPICH Device:.*ucx.*ofi", version, re.MULTILINE):
+            # Over UCX, MPICH sends lines too long for SLURM's PMI, and crashes now and then.
+            os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+        mpi.Init_thread()
+    if expected is not None and mpi.COMM_WORLD.size < expected:
+        _refuse_mismatch(
+            version,
+            f"{expected} tasks were launched, but {{library}} sees {mpi.COMM_WORLD.size}, so each "
+            "would do the whole job and write the same files",
+        )
+    return Team(mpi.COMM_WORLD)
+
+
+def leave_message_to_first_rank() -> None:
+    """Before an exit without MPI: a launcher may kill rank 0 as soon as another rank has gone."""
+    if launched_rank():
+        time.sleep(_WAIT_FOR_MESSAGE_S)
+
+
+def _load_mpi() -> Any:
+    """mpi4py's MPI module, not yet initialised."""
     try:
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError) as error:
-        raise InputError(
-            f"launched in parallel, but no MPI library can be loaded ({str(error).splitlines()[0]}). "
-            "On a cluster, load the site's MPI module; elsewhere, run: pip install mpich"
-        ) from None
-    if expected is not None and MPI.COMM_WORLD.size < expected:
-        library = " ".join(MPI.Get_library_version().replace("\0", "").splitlines()[0].split()[:3])
-        remedy = (
-            "Give srun the PMI that this library speaks: --mpi=pmi2 for MPICH, --mpi=pmix for "
-            "Open MPI (srun --mpi=list shows the choice)"
-            if "SLURM_STEP_NUM_TASKS" in os.environ and "OMPI_COMM_WORLD_SIZE" not in os.environ
-            else "Use the mpiexec that belongs to this library"
+    except (ImportError, RuntimeError, OSError):
+        _refuse(
+            "launched in parallel, but mpi4py cannot load an MPI library. On a cluster, load the "
+            "site's MPI module (cray-mpich-abi on a Cray); elsewhere, run: pip install mpich. "
+            "For the details: python -c 'from mpi4py import MPI'"
         )
-        raise InputError(
-            f"{expected} tasks were launched, but MPI ({library}) sees {MPI.COMM_WORLD.size}, so "
-            f"each would do the whole job and write the same files. {remedy}. If the tasks are "
-            f"meant to be separate jobs, set {OVERRIDE}=1"
-        )
-    return Team(MPI.COMM_WORLD)
+    return MPI
+
+
+def _lacks_pmix(version: str) -> bool:
+    """Whether MPICH would abort in MPI_Init, where there is no chance to name the remedy."""
+    configured = re.search(r"^MPICH configure:[ \t]*(\S.*)", version, re.MULTILINE)
+    only_pmix = "PMIX_RANK" in os.environ and not {"PMI_FD", "PMI_PORT"} & os.environ.keys()
+    return only_pmix and configured is not None and "pmix" not in configured[1].lower()
+
+
+def _refuse_mismatch(version: str, symptom: str) -> NoReturn:
+    library = " ".join(version.splitlines()[0].replace("Version:", "").split(",")[0].split())
+    remedy = (
+        "Give srun the PMI that this library speaks: --mpi=pmi2 for MPICH, --mpi=pmix for "
+        "Open MPI, --mpi=cray_shasta on a Cray (srun --mpi=list shows the choice)"
+        if _is_task_of_srun()
+        else "Use the mpiexec that belongs to this library, or name the library that belongs to "
+        "this mpiexec in MPI4PY_LIBMPI"
+    )
+    _refuse(
+        f"{symptom.format(library=library)}. {remedy}. If the tasks are meant to be separate "
+        f"jobs, set {OVERRIDE}=1"
+    )
+
+
+def _refuse(message: str) -> NoReturn:
+    leave_message_to_first_rank()
+    raise InputError(message) from None

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -24,9 +25,12 @@ def mpiexec(ranks):
     ]
 
 
-def start_python(*arguments, ranks=None, env=None, cwd=None):
-    """Start Python, under mpiexec if `ranks` is given, with `support` importable."""
-    command = [*(mpiexec(ranks) if ranks else []), sys.executable, *map(str, arguments)]
+def start_python(*arguments, ranks=None, env=None, cwd=None, wrapper=()):
+    """Start Python, under mpiexec if `ranks` is given, with `support` importable.
+
+    `wrapper` is the words of a program that runs Python in its turn.
+    """
+    command = [*(mpiexec(ranks) if ranks else []), *wrapper, sys.executable, *map(str, arguments)]
     return subprocess.Popen(
         command,
         stdin=subprocess.DEVNULL,
@@ -64,3 +68,12 @@ def run_python(*arguments, status=0, timeout=180, **launch):
 
 def run_hpcmap(*arguments, **options):
     return run_python("-m", "hpcmap", *arguments, **options)
+
+
+def wait_until(condition, timeout=120):
+    """Poll `condition`, and return its first true value."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still waiting after {timeout} s"
+        time.sleep(0.05)
+    return value

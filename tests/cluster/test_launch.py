@@ -1,0 +1,92 @@
+"""Launchers that do not match the MPI library, and machines that have none."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from support.launch import run_hpcmap, run_python
+
+NO_LIBRARY = {"MPI4PY_LIBMPI": "no-such-libmpi.so"}
+MPICH = {"MPI4PY_LIBMPI": str(Path(sys.prefix, "lib", "libmpi.so.12"))}
+OPEN_MPI = {"MPI4PY_LIBMPI": "libmpi.so.40"}
+SRUN_TASK = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+
+needs_mpich = pytest.mark.skipif(
+    not os.path.exists(MPICH["MPI4PY_LIBMPI"]), reason="needs the mpich wheel"
+)
+
+
+def assert_refused(run, out, *phrases):
+    assert run.stderr.count("hpcmap: error:") == 1, run.stderr
+    assert "Traceback" not in run.stderr
+    for phrase in phrases:
+        assert phrase in run.stderr
+    assert not out.exists()
+
+
+def test_the_library_in_use_is_that_of_the_launcher():
+    script = (
+        "from hpcmap.cli.launch import world; team = world(); from mpi4py import MPI\n"
+        "if team.is_root: print(team.size, MPI.get_vendor()[0])"
+    )
+    vendor = "Open MPI" if "openmpi" in os.environ.get("HPCMAP_TEST_MPIEXEC", "") else ""
+    assert run_python("-c", script, ranks=2).stdout.startswith(f"2 {vendor}")
+
+
+def test_one_process_needs_no_mpi_library(survey, tmp_path):
+    probe = run_python("-c", "from mpi4py import MPI", env=NO_LIBRARY, status=1)
+    assert "cannot load MPI library" in probe.stderr
+    run_hpcmap("map", *survey.arguments(tmp_path), env=NO_LIBRARY)
+    survey.check(tmp_path)
+
+
+def test_mpiexec_without_a_library_says_what_to_install(survey, tmp_path):
+    out = tmp_path / "out"
+    run = run_hpcmap("map", *survey.arguments(out), ranks=3, env=NO_LIBRARY, status=2)
+    assert_refused(run, out, "pip install mpich", "site's MPI module")
+
+
+@needs_mpich
+@pytest.mark.parametrize(
+    ("variables", "symptom"),
+    [({}, "4 tasks were launched, but MPICH"), ({"PMIX_RANK": "0"}, "speaks PMIx")],
+)
+def test_a_task_of_srun_with_the_wrong_pmi_is_refused(survey, tmp_path, variables, symptom):
+    out = tmp_path / "out"
+    run = run_hpcmap("map", *survey.arguments(out), env=MPICH | SRUN_TASK | variables, status=2)
+    assert_refused(run, out, symptom, "--mpi=pmi2", "HPCMAP_INDEPENDENT_TASKS=1")
+
+
+@needs_mpich
+@pytest.mark.skipif(not shutil.which("mpiexec.openmpi"), reason="needs Open MPI")
+@pytest.mark.parametrize(
+    ("launcher", "library"),
+    [
+        (["mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe"], MPICH),
+        ([Path(sys.prefix, "bin", "mpiexec")], OPEN_MPI),
+    ],
+    ids=["mpich under open mpi", "open mpi under mpich"],
+)
+def test_the_mpiexec_of_another_library_is_refused(survey, tmp_path, launcher, library):
+    out = tmp_path / "out"
+    loopback = {"OMPI_MCA_oob_tcp_if_include": "lo", "OMPI_MCA_btl": "self,vader"}
+    options = {"wrapper": [*launcher, "-n", "2"], "env": library | loopback, "status": 2}
+    run = run_hpcmap("map", *survey.arguments(out), **options)
+    assert_refused(run, out, "Use the mpiexec that belongs to this library")
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"SLURM_JOB_ID": "5", "SLURM_NTASKS": "4", "SLURM_PROCID": "0"},
+        SRUN_TASK | {"SLURM_STEP_ID": str(0xFFFFFFFA)},
+        SRUN_TASK | {"SLURM_STEP_NUM_TASKS": "1"},
+        SRUN_TASK | {"SLURM_PROCID": "3", "HPCMAP_INDEPENDENT_TASKS": "1"},
+    ],
+    ids=["batch script", "shell of salloc", "one task", "override"],
+)
+def test_what_is_not_a_parallel_launch_runs_alone_without_mpi(variables):
+    script = "from hpcmap.cli.launch import *; print(world().size, launched_rank())"
+    assert run_python("-c", script, env=variables | NO_LIBRARY).stdout == "1 0\n"
