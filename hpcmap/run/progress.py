@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import sys
 import time
 from collections.abc import Iterator
@@ -72,13 +73,17 @@ def printable(text: str) -> str:
 def _on_terminal() -> bool:
     if sys.stderr.isatty():
         return True
-    if "SLURM_JOB_ID" in os.environ or not {"PMI_RANK", "PMIX_RANK"} & os.environ.keys():
+    if not {"PMI_RANK", "PMIX_RANK"} & os.environ.keys():
         return False
     # mpiexec gives its ranks pipes, so look at where its own output goes.
     import psutil
 
     with contextlib.suppress(psutil.Error, OSError):
+        if stat.S_ISREG(os.fstat(sys.stderr.fileno()).st_mode):
+            return False
         for ancestor in psutil.Process().parents()[:3]:
             if ancestor.name().startswith(("mpiexec", "mpirun", "prterun", "orterun")):
-                return os.readlink(f"/proc/{ancestor.pid}/fd/2").startswith("/dev/pts/")
+                return os.readlink(f"/proc/{ancestor.pid}/fd/2").startswith(
+                    ("/dev/pts/", "/dev/tty")
+                )
     return False

@@ -20,21 +20,41 @@ def environment_number(*names: str) -> int | None:
 
 
 def ranks_on_node() -> int:
-    """How many ranks share this node, according to the launcher."""
-    names = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE")
-    return environment_number(*names, "PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE") or 1
+    """How many ranks share this node, according to the innermost launcher."""
+    return (
+        environment_number("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
+        or _step_tasks_on_node()
+        or environment_number("PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE")
+        or 1
+    )
+
+
+def _step_tasks_on_node() -> int | None:
+    """This node's entry in srun's list, where 4(x2),3 means 4, 4 and 3."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(count) for count, repeats in runs for _ in range(int(repeats or 1))]
+    node = environment_number("SLURM_NODEID") or 0
+    return counts[node] if node < len(counts) else None
 
 
 def cores_per_rank() -> int:
     allowed = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    for words in _cgroup_values("cpu.max"):
+    shared = list(_cgroup_cores())
+    if on_node := environment_number("SLURM_CPUS_ON_NODE"):
+        shared.append(on_node)
+    # Without SLURM's word, there is no telling whether other ranks have the same affinity.
+    own = environment_number("SLURM_CPUS_PER_TASK") or allowed // ranks_on_node()
+    return max(1, min(allowed, own, *(cores // ranks_on_node() for cores in shared)))
+
+
+def _cgroup_cores() -> Iterator[int]:
+    """CPU quotas, of cgroups version 2 and version 1. No quota is written as max or -1."""
+    for words in (
+        *_cgroup_values("", "cpu.max"),
+        *_cgroup_values("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ):
         if words[0].isdigit():
-            allowed = min(allowed, int(words[0]) // int(words[1]))
-    if per_task := environment_number("SLURM_CPUS_PER_TASK"):
-        on_node = environment_number("SLURM_CPUS_ON_NODE") or per_task * ranks_on_node()
-        return max(1, min(allowed, per_task, on_node // ranks_on_node()))
-    allowed = min(allowed, environment_number("SLURM_CPUS_ON_NODE") or allowed)
-    return max(1, allowed // ranks_on_node())
+            yield int(words[0]) // int(words[1])
 
 
 def node_memory() -> int:
@@ -42,10 +62,12 @@ def node_memory() -> int:
     import psutil
 
     limits = [psutil.virtual_memory().available + resident_memory() * ranks_on_node()]
-    for name, controller in (("memory.max", ""), ("memory.limit_in_bytes", "memory")):
-        limits += [
-            int(words[0]) for words in _cgroup_values(name, controller) if words[0].isdigit()
-        ]
+    for words in (
+        *_cgroup_values("", "memory.max"),
+        *_cgroup_values("memory", "memory.limit_in_bytes"),
+    ):
+        if words[0].isdigit():
+            limits.append(int(words[0]))
     if per_node := environment_number("SLURM_MEM_PER_NODE"):
         limits.append(per_node << 20)
     elif per_cpu := environment_number("SLURM_MEM_PER_CPU"):
@@ -69,8 +91,8 @@ def peak_memory() -> int:
     return int(match.group(1)) << 10 if match else resident_memory()
 
 
-def _cgroup_values(name: str, controller: str = "") -> Iterator[list[str]]:
-    """A setting in this process's cgroup and in those above it, any of which can bind."""
+def _cgroup_values(controller: str, *names: str) -> Iterator[list[str]]:
+    """Settings in this process's cgroup and in those above it, any of which can bind."""
     try:
         memberships = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
     except OSError:
@@ -79,7 +101,10 @@ def _cgroup_values(name: str, controller: str = "") -> Iterator[list[str]]:
         if controller in controllers.split(","):
             relative = Path(group.lstrip("/"))
             for folder in (relative, *relative.parents):
+                paths = [_CGROUPS / controller / folder / name for name in names]
                 try:
-                    yield (_CGROUPS / controller / folder / name).read_text().split()
+                    words = [word for path in paths for word in path.read_text().split()]
                 except OSError:
                     continue
+                if words:
+                    yield words
