@@ -18,21 +18,21 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+from numba.core.caching import FunctionCache
 
 _PACKAGE = Path(__file__).parent.parent
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
-    folder = cache_folder()
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or users_folder)
-    try:
-        dispatcher = numba.njit(cache=folder is not None, error_model="numpy")(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder
-    if folder is not None:
-        _compile_one_at_a_time(dispatcher, folder / f"{function.__module__}.{function.__name__}")
+    dispatcher = numba.njit(error_model="numpy")(function)
+    if (folder := cache_folder()) is not None and not numba.config.DISABLE_JIT:
+        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            dispatcher._cache = _ForgivingCache(function)
+        finally:
+            numba.config.CACHE_DIR = users_folder
+        _compile_once(dispatcher, folder)
     return dispatcher
 
 
@@ -46,11 +46,12 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def cache_folder() -> Path | None:
     """The first cache folder that can be written, or None to compile afresh in every run."""
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    private = Path(tempfile.gettempdir(), f"hpcmap-{os.getuid()}")
-    roots = [Path(user_cache, "hpcmap"), private]
+    private = Path(os.environ.get("TMPDIR") or "/tmp", f"hpcmap-{os.getuid()}")
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    # A user with no home keeps the ~, which would name a folder in the current one.
+    roots = [user_cache / "hpcmap", private] if user_cache.is_absolute() else [private]
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        roots.insert(0, Path(chosen, "hpcmap"))
+        roots.insert(0, Path(chosen, "hpcmap").absolute())
     for root in roots:
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700 if root == private else 0o777, parents=True, exist_ok=True)
@@ -82,30 +83,52 @@ def _build_key() -> str:
     return digest.hexdigest()[:16]
 
 
-def _compile_one_at_a_time(dispatcher: Any, stem: Path) -> None:
-    """On an empty cache one rank compiles while the others wait, and then load its work."""
-    compile_now = dispatcher.compile
+class _ForgivingCache(FunctionCache):
+    """A damaged entry or a full disk costs a compilation, not the run."""
 
-    def compile_in_turn(signature: Any) -> Any:
-        ready = Path(f"{stem}.{hashlib.sha256(str(signature).encode()).hexdigest()[:8]}")
-        if ready.exists():
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+        # Two processes that save different signatures at once can pick the same file.
+        return found if found is not None and found.signature.args == tuple(sig) else None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def _compile_once(dispatcher: Any, folder: Path) -> None:
+    """On an empty cache one rank compiles while the others wait, and then load its work."""
+    compile_now, function = dispatcher.compile, dispatcher.py_func
+    edited = os.stat(function.__code__.co_filename).st_mtime
+
+    def compile_or_wait(signature: Any) -> Any:
+        variant = hashlib.sha256(f"{signature} {edited}".encode()).hexdigest()[:8]
+        ready = folder / f"{function.__module__}.{function.__name__}.{variant}"
+        if os.path.exists(ready):
             return compile_now(signature)
-        with _turn(Path(f"{stem}.lock")):
-            try:
-                compiled = compile_now(signature)
+        with _first_or_after(Path(f"{ready}.lock")):
+            compiled = compile_now(signature)
+            with contextlib.suppress(OSError):
                 ready.touch()
-            except OSError:
-                # The cache's disk is full. numba has kept the compiled code in memory.
-                compiled = compile_now(signature)
         return compiled
 
-    dispatcher.compile = compile_in_turn
+    dispatcher.compile = compile_or_wait
 
 
 @contextlib.contextmanager
-def _turn(lock: Path) -> Iterator[None]:
+def _first_or_after(lock: Path) -> Iterator[None]:
+    """The first process enters alone. The others follow all at once, not thousands in turn."""
     with contextlib.ExitStack() as stack:
         # Where the file system has no locks, every rank compiles.
         with contextlib.suppress(OSError):
-            fcntl.flock(stack.enter_context(lock.open("w")), fcntl.LOCK_EX)
+            file = stack.enter_context(lock.open("a+"))
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                fcntl.flock(file, fcntl.LOCK_SH)
         yield

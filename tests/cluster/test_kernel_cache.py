@@ -1,0 +1,147 @@
+"""The cache of compiled kernels: empty, damaged, unwritable, and shared by unlike nodes."""
+
+import json
+import os
+import platform
+import shutil
+from pathlib import Path
+
+import healpy
+import numpy as np
+import pytest
+from support.launch import run_hpcmap, run_python
+
+import hpcmap
+
+SMALL_KERNEL = Path(__file__).with_name("small_kernel.py")
+# numba keeps the host's features, AVX-512 included, unless they are cleared as well.
+HASWELL = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+# Permissions bind root only once it has given up the right to ignore them.
+OBEY_PERMISSIONS = (
+    ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"]
+    if os.geteuid() == 0
+    else []
+)
+
+
+def has_avx2():
+    return platform.system() == "Linux" and " avx2" in Path("/proc/cpuinfo").read_text()
+
+
+def run_kernel(cache, *arguments, env=None, **options):
+    env = {"NUMBA_CACHE_DIR": str(cache), **(env or {})}
+    return sorted(run_python(SMALL_KERNEL, *arguments, env=env, **options).stdout.split())
+
+
+@pytest.fixture
+def read_only(tmp_path):
+    """A folder with an installed hpcmap and a home, and the options to run with them."""
+    folder = tmp_path / "read-only"
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(hpcmap.__file__).parent, folder / "hpcmap", ignore=ignore)
+    (folder / "home").mkdir()
+    paths = [folder, *folder.rglob("*")]
+    for path in paths:
+        path.chmod(0o555)
+    env = dict.fromkeys(("XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NUMBA_CACHE_DIR"), "")
+    env |= {"HOME": str(folder / "home"), "PYTHONPATH": str(folder), "TMPDIR": str(tmp_path)}
+    options = {"env": env, "cwd": folder, "wrapper": OBEY_PERMISSIONS}
+    probe = run_python("-c", "open('home/probe', 'w')", status=1, **options)
+    assert "PermissionError" in probe.stderr
+    yield options
+    for path in paths:
+        path.chmod(0o755)
+
+
+def test_of_many_ranks_on_an_empty_cache_one_compiles(tmp_path):
+    assert run_kernel(tmp_path, "together", ranks=6) == ["compiled"] + ["loaded"] * 5
+
+
+def test_ranks_fill_a_cache_that_has_no_locks(tmp_path):
+    assert "compiled" in run_kernel(tmp_path, "together", "lockless", ranks=4)
+    assert run_kernel(tmp_path, "lockless") == ["loaded"]
+
+
+def test_a_full_disk_costs_only_the_cache(tmp_path):
+    assert run_kernel(tmp_path, "full") == ["compiled"]
+    assert not list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_damaged_cache_mends_itself(tmp_path):
+    both = ("float64", "int32")
+    assert run_kernel(tmp_path, *both) == ["compiled"] * 2
+    # What two jobs leave if they save different signatures at the same moment.
+    first, second = sorted(tmp_path.rglob("*.nbc"))
+    first.write_bytes(second.read_bytes())
+    assert run_kernel(tmp_path, *both) == ["compiled", "loaded"]
+    for suffix in ("nbc", "nbi"):
+        for path in tmp_path.rglob(f"*.{suffix}"):
+            os.truncate(path, 20)
+        assert run_kernel(tmp_path) == ["compiled"]
+    assert run_kernel(tmp_path) == ["loaded"]
+
+
+def test_unlike_cpus_share_a_cache_but_never_an_index(tmp_path):
+    cpus = [{}, {"NUMBA_CPU_NAME": "generic"}]
+    for outcome in ("compiled", "loaded"):
+        assert [run_kernel(tmp_path, env=cpu) for cpu in cpus] == [[outcome]] * 2
+    assert len(list(tmp_path.rglob("*.nbi"))) == 2
+
+
+def test_ranks_map_from_a_read_only_install_and_home(survey, tmp_path, read_only):
+    read_only["env"] |= {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"}
+    cold = run_hpcmap("map", *survey.arguments(tmp_path / "cold"), ranks=3, **read_only)
+    survey.check(tmp_path / "cold")
+    saved = list((tmp_path / f"hpcmap-{os.getuid()}").rglob("*.nbc"))
+    assert cold.stdout.count("data saved") == len(saved) > 5
+    assert "Warning" not in cold.stderr
+
+    warm = run_hpcmap("map", *survey.arguments(tmp_path / "warm"), ranks=3, **read_only)
+    assert "data loaded" in warm.stdout and "data saved" not in warm.stdout
+
+
+def test_kernels_run_where_nothing_can_be_written(read_only):
+    read_only["env"]["TMPDIR"] = str(read_only["cwd"])
+    assert run_kernel(read_only["cwd"], **read_only) == ["compiled"]
+
+
+def test_a_user_without_a_home_leaves_nothing_in_the_current_folder(tmp_path):
+    (tmp_path / "here").mkdir()
+    env = {"HOME": "~", "XDG_CACHE_HOME": "", "TMPDIR": str(tmp_path)}
+    assert run_kernel("", env=env, cwd=tmp_path / "here") == ["compiled"]
+    assert not any((tmp_path / "here").iterdir())
+    assert list(tmp_path.rglob("*.nbc"))
+
+
+COUNT_INSTRUCTIONS = r"""
+import json, re, sys
+import hpcmap
+from hpcmap.accumulate import fold, pointing
+from hpcmap.solve import eliminate, stokes
+
+hpcmap.make_maps(sys.argv[1], 2, out=sys.argv[2], dtype="float64")
+counts = {}
+for kernel in (pointing._locate, fold.fold, eliminate.eliminate, stokes.solve_stokes):
+    code = kernel.inspect_asm(kernel.signatures[0])
+    counts[kernel.__name__] = {
+        "256 bits": len(re.findall(r"\bv(?:mul|fn?m(?:add|sub)\d+)pd\b.*%ymm", code)),
+        "scalar": len(re.findall(r"\bv(?:mul|fn?m(?:add|sub)\d+)sd\b", code)),
+        "512 bits": code.count("%zmm"),
+    }
+print(json.dumps(counts))
+"""
+
+
+@pytest.mark.skipif(not has_avx2(), reason="needs AVX2")
+def test_with_avx2_alone_kernels_use_vectors_and_give_the_same_maps(survey, tmp_path):
+    env = HASWELL | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run = run_python("-c", COUNT_INSTRUCTIONS, survey.tod, tmp_path / "haswell", env=env)
+    for name, count in json.loads(run.stdout).items():
+        assert count["256 bits"] > 4 * count["scalar"] and not count["512 bits"], (name, count)
+
+    hpcmap.make_maps(survey.tod, 2, out=tmp_path / "host", dtype="float64")
+    for name in ("maps.fits", "hits.fits", "cov.fits"):
+        haswell, host = (
+            healpy.read_map(tmp_path / cpu / name, field=None) for cpu in ("haswell", "host")
+        )
+        np.testing.assert_allclose(haswell, host, rtol=1e-11, atol=1e-13)
