@@ -4,69 +4,65 @@ import contextlib
 import errno
 import fcntl
 import os
+import random
+import re
 import socket
+import subprocess
+import time
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from hpcmap.errors import InputError
+import psutil
 
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+from hpcmap.errors import InputError
+from hpcmap.run.resources import environment_number
+
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
+# Options of Lustre and NFS under which flock succeeds, unseen by other nodes.
+_NODE_ONLY_LOCKS = {"localflock", "nolock", "local_lock=flock", "local_lock=all"}
+_CLAIM = re.compile(r"\.lock-[0-9a-f]+-(?P<pid>\d+)-(?P<job>\d*)-(?P<restarts>\d+)-(?P<host>.*)")
+_CLAIM_ATTEMPTS = 6
+_ENDED = ("CANCELLED", "COMPLETED", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT")
 
 
 @contextlib.contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
-    """Hold the folder. The system lets go when the process dies, however it dies."""
+    """Hold the folder, or raise InputError if another run does."""
+    with contextlib.ExitStack() as stack:
+        if not stack.enter_context(_flock(folder)) or _locks_stay_on_node(folder):
+            stack.enter_context(_claim(folder))
+        yield
+
+
+@contextlib.contextmanager
+def _flock(folder: Path) -> Iterator[bool]:
+    """Yields whether there are locks. The system lets go when the process dies, however it dies."""
     path = folder / ".lock"
     while True:
-        with path.open("a+") as file:
-            file.seek(0)
+        with path.open("a+", errors="replace") as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise _in_use(folder, file.read()) from None
+                file.seek(0)
+                raise InputError(_in_use(folder, file.read() or "just starting")) from None
             except OSError as error:
                 if error.errno not in _NO_LOCKS:
                     raise
-                _claim_by_name(folder, path)
+                break
             if not _is_same_file(path, file.fileno()):
                 continue  # its last holder removed it in the meantime
-            file.truncate(0)
-            file.write(_identity())
-            file.flush()
             try:
-                yield
+                file.truncate(0)
+                job = os.environ.get("SLURM_JOB_ID", "")
+                file.write(_describe(str(os.getpid()), socket.gethostname(), job))
+                file.flush()
+                yield True
             finally:
                 path.unlink(missing_ok=True)
             return
-
-
-def _identity() -> str:
-    return f"process {os.getpid()} on {socket.gethostname()}, job {os.environ.get('SLURM_JOB_ID', '-')}\n"
-
-
-def _claim_by_name(folder: Path, path: Path) -> None:
-    """Without file locks, append our name: the first name whose process may be alive wins."""
-    import psutil
-
-    with path.open("a") as file:
-        file.write(_identity())
-    ours = _identity().split()
-    for line in path.read_text(errors="replace").splitlines():
-        words = line.split()
-        if words == ours:
-            return
-        if len(words) != len(ours) or not words[1].isdigit():
-            continue
-        if words[3] == ours[3]:
-            is_gone = not psutil.pid_exists(int(words[1]))
-        else:
-            is_gone = words[5] == ours[5] != "-" and "SLURM_RESTART_COUNT" in os.environ
-        if not is_gone:
-            raise InputError(f"{_in_use(folder, line)}. If that run has ended, delete {path}")
-
-
-def _in_use(folder: Path, holder: str) -> InputError:
-    return InputError(f"{folder} is in use by another run ({holder.strip() or 'just starting'})")
+    path.unlink(missing_ok=True)
+    yield False
 
 
 def _is_same_file(path: Path, descriptor: int) -> bool:
@@ -74,3 +70,84 @@ def _is_same_file(path: Path, descriptor: int) -> bool:
         return os.path.samestat(path.stat(), os.fstat(descriptor))
     except FileNotFoundError:
         return False
+
+
+def _locks_stay_on_node(folder: Path) -> bool:
+    place = folder.resolve()
+    mounts = [m for m in psutil.disk_partitions(all=True) if place.is_relative_to(m.mountpoint)]
+    innermost = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return innermost is not None and not _NODE_ONLY_LOCKS.isdisjoint(innermost.opts.split(","))
+
+
+@contextlib.contextmanager
+def _claim(folder: Path) -> Iterator[None]:
+    """Without locks: put up a file that names this process, and only then look for others.
+
+    Of two runs, at least one sees the other. If both do, both step back and try again.
+    """
+    job, restarts = _slurm_job()
+    ours = folder / (
+        f".lock-{uuid.uuid4().hex[:8]}-{os.getpid()}-{job}-{restarts}-{socket.gethostname()}"
+    )
+    for _ in range(_CLAIM_ATTEMPTS):
+        ours.touch()
+        try:
+            if (rival := _living_rival(ours)) is None:
+                yield
+                return
+        finally:
+            ours.unlink(missing_ok=True)
+        time.sleep(random.SystemRandom().uniform(0, 0.2))
+    assert rival is not None
+    holder = _describe(*rival.group("pid", "host", "job"))
+    raise InputError(f"{_in_use(folder, holder)}. If it has ended, delete {folder / rival[0]}")
+
+
+def _living_rival(ours: Path) -> re.Match[str] | None:
+    """Another claim whose run may be alive. Those of dead runs are cleared away."""
+    for path in ours.parent.iterdir():
+        if path != ours and (claim := _CLAIM.fullmatch(path.name)):
+            if not _has_ended(claim):
+                return claim
+            path.unlink(missing_ok=True)
+    return None
+
+
+def _has_ended(claim: re.Match[str]) -> bool:
+    if claim["host"] == socket.gethostname():
+        try:
+            return psutil.Process(int(claim["pid"])).status() == psutil.STATUS_ZOMBIE
+        except psutil.Error as error:
+            return isinstance(error, psutil.NoSuchProcess)
+    if not claim["job"]:
+        return False
+    job, restarts = _slurm_job()
+    if claim["job"] == job:
+        return int(claim["restarts"]) < restarts
+    return _slurm_says_ended(claim["job"])
+
+
+def _slurm_says_ended(job: str) -> bool:
+    command = ["squeue", "--noheader", "--states=all", f"--jobs={job}", "--format=%A %T"]
+    try:
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=30)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    if answer.returncode:
+        return "Invalid job id" in answer.stderr  # forgotten, some minutes after its end
+    # The last task of an array has the array's own number, which lists the others too.
+    states = dict(line.split() for line in answer.stdout.splitlines() if len(line.split()) == 2)
+    return states.get(job) in (*_ENDED, "PENDING")  # pending: it has been requeued
+
+
+def _slurm_job() -> tuple[str, int]:
+    number = environment_number("SLURM_JOB_ID")
+    return "" if number is None else str(number), environment_number("SLURM_RESTART_COUNT") or 0
+
+
+def _describe(pid: str, host: str, job: str) -> str:
+    return f"process {pid} on {host}" + (f", SLURM job {job}" if job else "")
+
+
+def _in_use(folder: Path, holder: str) -> str:
+    return f"{folder} is in use by another run ({holder})"
