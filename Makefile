@@ -2,13 +2,30 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint
+# The launcher and library of Open MPI, as Debian names them.
+OPENMPI_MPIEXEC ?= mpiexec.openmpi
+OPENMPI_LIBRARY ?= libmpi.so.40
+# Further arguments for pytest.
+TESTS ?=
+
+.PHONY: demo test test-openmpi test-slurm lint
 
 demo: .venv/installed
 	$(BIN)/mpiexec -n 2 $(BIN)/hpcmap demo --out demo-output --overwrite
 
 test: .venv/installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest $(TESTS)
+
+# Open MPI would refuse more ranks than cores, pin every launch to the same ones, and use the network.
+test-openmpi: .venv/installed
+	MPI4PY_LIBMPI="$(OPENMPI_LIBRARY)" \
+	HPCMAP_TEST_MPIEXEC="$(OPENMPI_MPIEXEC) --allow-run-as-root --oversubscribe --bind-to none" \
+	OMPI_MCA_btl=self,vader OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_pml=ob1 \
+	$(BIN)/python -m pytest -m launches_ranks $(TESTS)
+
+# Needs root; see the script.
+test-slurm: .venv/installed
+	tests/cluster/with_slurm.sh $(BIN)/python -m pytest tests/cluster/slurm $(TESTS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
