@@ -22,7 +22,9 @@ class BandErrors:
     """`variance` is that of I, Q and U in each pixel; only its pattern matters."""
 
     def __init__(self, estimator: PseudoCl, variance: Sequence[np.ndarray]) -> None:
-        self._estimator = estimator
+        self._divided = estimator
+        # Dividing the bands hardly changes their scatter, but would amplify flaws in its model.
+        self._estimator = estimator = estimator.undivided()
         self._overlaps = _overlaps(estimator, variance)
         squared = estimator.weight**2
         means = estimator.membership() / np.diff(estimator.solved_edges)[:, None]
@@ -36,7 +38,7 @@ class BandErrors:
     ) -> Spectra:
         """From the raw spectra without noise, and the raw noise of the two maps that made them."""
         estimator = self._estimator
-        ambiguous = estimator.parity_leakage(estimator.decouple(signal)["EE"])
+        ambiguous = np.maximum(estimator.e_in_b(signal), 0)
         sky = {name: self._sources(name, row, _SIGNAL) for name, row in signal.items()}
         first, second = (
             {
@@ -52,6 +54,10 @@ class BandErrors:
             for name in power.keys() & {"TT", "EE", "BB"}:
                 _keep_positive(power[name])
         shared = sky if crossed else first
+        totals = {
+            name: self._divided.binning(name) @ (row + sum(n.get(name, 0) for n in noises) / 2)
+            for name, row in signal.items()
+        }
 
         def product(one: np.ndarray, other: np.ndarray) -> np.ndarray:
             return np.einsum("ib,ij,jb->b", one, self._overlaps, other)
@@ -61,7 +67,8 @@ class BandErrors:
             a, b = name[0] * 2, name[1] * 2
             variance = (product(first[a], second[b]) + product(first[b], second[a])) / 4
             variance += product(shared[a], shared[b]) / 2 + product(shared[name], shared[name]) / 2
-            deviation = np.sqrt(variance + product(first[name], second[name]) / 2)
+            variance += product(first[name], second[name]) / 2
+            deviation = np.sqrt(variance * self._slope_factor(totals[a], totals[b]))
             covariances[name] = self._spread * np.outer(deviation, deviation)
         return {
             name: np.sqrt(
@@ -72,6 +79,16 @@ class BandErrors:
             )
             for name in signal
         }
+
+    def _slope_factor(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The variance over that of flat bands: 4 where the reionisation bump fills the few
+        lowest modes. `one` and `other` are auto-spectra in the divided bands.
+        """
+        parts, members = self._divided.membership(), self._estimator.membership()
+        one, other = np.abs(one) @ parts, np.abs(other) @ parts
+        scatter = 1 / (2 * np.arange(len(one)) + 1)
+        flat = (members @ one) * (members @ other) * (members @ scatter) / members.sum(axis=1) ** 2
+        return members @ (one * other * scatter) / np.maximum(flat, 1e-300)
 
     def _sources(self, name: str, raw: float | np.ndarray, source: int) -> np.ndarray:
         binning = self._estimator.binning(name)

@@ -1,5 +1,6 @@
 """Band powers of a weighted or cut sky, corrected for mode coupling (the MASTER method)."""
 
+import copy
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -29,6 +30,9 @@ class PseudoCl:
     that smooths the maps, the pixel window too: B_l up to `lmax`, in one row or in rows for
     temperature and polarisation.
 
+    D_l is taken as flat within a band. Where it is not, some E is mistaken for B, so with a
+    `resolution` each band is solved in parts about that wide, which are then averaged.
+
         estimator = PseudoCl(mask, lmax=191, edges=range(2, 130, 16))
         estimator.bandpowers([i, q, u])["BB"] - estimator.expected({"EE": ee, "BB": bb})["BB"]
     """
@@ -40,6 +44,7 @@ class PseudoCl:
         edges: Sequence[int] | np.ndarray,
         *,
         beam: np.ndarray | None = None,
+        resolution: int | None = None,
     ) -> None:
         self.weight = weight if weight.dtype == np.float32 else weight.astype(float)
         self.lmax = lmax
@@ -51,9 +56,7 @@ class PseudoCl:
             raise InputError("the weight map must be finite, and not zero everywhere")
         self.ell = (self.edges[:-1] + self.edges[1:] - 1) / 2
 
-        self.solved_edges = _padded(self.edges, lmax)
-        first = int(self.edges[0] > 2)
-        self._wanted = slice(first, first + len(self.ell))
+        self.solved_edges = _solved_edges(self.edges, lmax, resolution)
         beams = np.ones(lmax + 1) if beam is None else np.asarray(beam)[..., : lmax + 1]
         scalar, polar = np.broadcast_to(np.maximum(np.abs(beams), _SMALLEST_BEAM), (2, lmax + 1))
         self._beams = {"T": scalar, "E": polar, "B": polar}
@@ -63,20 +66,34 @@ class PseudoCl:
             kind: self.binning(name) @ self.coupling(spectrum, kind)
             for kind, name in enumerate(("TT", "TE", "EE", "EE"))
         }
+        self._invert()
+
+    def undivided(self) -> "PseudoCl":
+        """The estimator that no `resolution` gives, without computing the coupling again."""
+        whole = copy.copy(self)
+        whole.solved_edges = _solved_edges(self.edges, self.lmax, None)
+        average = _averaging(whole.solved_edges, self.solved_edges)
+        whole._response = {kind: average @ rows for kind, rows in self._response.items()}
+        whole._invert()
+        return whole
+
+    def _invert(self) -> None:
+        average = _averaging(self.edges, self.solved_edges)
         tt, te, same, other = (
             self._response[kind] @ self._unbinning(name)
             for kind, name in enumerate(("TT", "TE", "EE", "EE"))
         )
-        polarised = np.linalg.inv(np.block([[same, other], [other, same]]))
-        own, opposite = np.split(polarised[self._wanted], 2, axis=1)
-        mixed = np.linalg.inv(te)[self._wanted]
+        even, odd = np.linalg.inv(same + other), np.linalg.inv(same - other)
+        self._leaked = other @ (even + odd) / 2, other @ (even - odd) / 2
+        own, opposite = average @ (even + odd) / 2, average @ (even - odd) / 2
+        mixed = average @ np.linalg.inv(te)
         # For each spectrum, the matrices that make it from bands of the coupled spectra.
         self.decoupling = {
-            "TT": {"TT": np.linalg.inv(tt)[self._wanted]},
+            "TT": {"TT": average @ np.linalg.inv(tt)},
             "EE": {"EE": own, "BB": opposite},
             "BB": {"BB": own, "EE": opposite},
             "TE": {"TE": mixed},
-            "EB": {"EB": np.linalg.inv(same - other)[self._wanted]},
+            "EB": {"EB": average @ odd},
             "TB": {"TB": mixed},
         }
 
@@ -159,11 +176,11 @@ class PseudoCl:
         ell = np.arange(self.lmax + 1)
         return np.array([(a <= ell) & (ell < b) for a, b in itertools.pairwise(self.solved_edges)])
 
-    def parity_leakage(self, bandpowers: np.ndarray) -> np.ndarray:
-        """How much these EE band powers add to each solved band of the raw BB, or the reverse."""
-        beyond = len(self.solved_edges) - 1 - self._wanted.stop
-        solved = np.pad(np.maximum(bandpowers, 0), (self._wanted.start, beyond), mode="edge")
-        return self._response[_OTHER_PARITY] @ (self._unbinning("EE") @ solved)
+    def e_in_b(self, coupled: Mapping[str, np.ndarray]) -> np.ndarray:
+        """How much of each solved band of the raw BB is E."""
+        own, opposite = self._leaked
+        binning = self.binning("EE")
+        return own @ (binning @ coupled["EE"]) + opposite @ (binning @ coupled["BB"])
 
     def coupling(self, mask_spectrum: np.ndarray, kind: int = _SCALAR) -> np.ndarray:
         """The matrix that takes a true spectrum to the mean raw one."""
@@ -186,7 +203,19 @@ class PseudoCl:
         return self._beams[name[0]] * self._beams[name[1]]
 
 
-def _padded(edges: np.ndarray, lmax: int) -> np.ndarray:
-    """The edges, with more to cover 2 <= l <= lmax in bands about as wide as the last."""
+def _averaging(wide: np.ndarray, narrow: np.ndarray) -> np.ndarray:
+    inside = (wide[:-1, None] <= narrow[:-1]) & (narrow[:-1] < wide[1:, None])
+    return inside * np.diff(narrow) / np.diff(wide)[:, None]
+
+
+def _solved_edges(edges: np.ndarray, lmax: int, resolution: int | None) -> np.ndarray:
+    """The edges, with more to cover 2 <= l <= lmax and to divide the bands."""
     extra = max(1, (lmax + 1 - edges[-1]) // (edges[-1] - edges[-2]))
-    return np.unique([2, *edges, *np.linspace(edges[-1], lmax + 1, extra + 1).astype(int)])
+    whole = np.unique([2, *edges, *np.linspace(edges[-1], lmax + 1, extra + 1).astype(int)])
+    if resolution is None:
+        return whole
+    parts = (
+        np.linspace(low, high, 1 + max(1, (high - low) // max(resolution, low // 20)))
+        for low, high in itertools.pairwise(whole)
+    )
+    return np.unique(np.concatenate(list(parts)).astype(int))

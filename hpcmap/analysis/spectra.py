@@ -73,9 +73,8 @@ def estimate_spectra(
     edges = _band_edges(lmax, options.bin_width, sky_fraction)
     reach = min(3 * nside - 1, lmax + max(lmax // 8, 2 * (edges[1] - edges[0])))
     beam = np.pad(beam, ((0, 0), (0, max(0, reach + 1 - beam.shape[1]))), mode="edge")
-    estimator = PseudoCl(
-        weight, reach, edges, beam=beam[:, : reach + 1] * pixel_window(nside, reach)
-    )
+    beam = beam[:, : reach + 1] * pixel_window(nside, reach)
+    estimator = PseudoCl(weight, reach, edges, beam=beam, resolution=_resolution(sky_fraction))
     errors = BandErrors(estimator, list(variance))
 
     say("transforming the maps")
@@ -174,9 +173,13 @@ def _beam_and_lmax(options: SpectraOptions, nside: int, notes: list[str]) -> tup
     return beam, lmax
 
 
+def _resolution(sky_fraction: float) -> int:
+    """A patch cannot tell apart multipoles that differ by much less than pi over its size."""
+    return math.ceil(1.5 / math.sqrt(sky_fraction))
+
+
 def _band_edges(lmax: int, width: int | None, sky_fraction: float) -> np.ndarray:
-    # A patch cannot tell apart multipoles that differ by less than about pi over its size.
-    narrowest = 1 if sky_fraction > 0.5 else math.ceil(1.5 / math.sqrt(sky_fraction))
+    narrowest = 1 if sky_fraction > 0.5 else _resolution(sky_fraction)
     if width is None:
         width = max(min(max(4 * narrowest, math.ceil(lmax / _BANDS)), lmax - 1), narrowest)
     if not narrowest <= width < lmax:

@@ -3,9 +3,9 @@
 import ducc0
 import healpy as hp
 import numpy as np
+from analysis.skies import ARCMIN, cmb_spectra, draw_alm
 
 import hpcmap
-from analysis.skies import ARCMIN, cmb_spectra, draw_alm
 
 NSIDE = 16
 FWHM_ARCMIN = 600.0

@@ -1,8 +1,8 @@
 import healpy as hp
 import numpy as np
 import pytest
-
 from analysis.skies import write_map
+
 from hpcmap.analysis import mapfile
 from hpcmap.analysis.folder import ResultFolder
 from hpcmap.errors import InputError

@@ -3,10 +3,11 @@ import json
 import healpy as hp
 import numpy as np
 import pytest
-from click.testing import CliRunner
-
 from analysis.skies import ARCMIN, cmb_spectra, draw_alm, heights
 from analysis.streams import NSIDE, Scan, faulty_detectors, map_pairs
+from click.testing import CliRunner
+from support.launch import run_hpcmap
+
 from hpcmap.analysis.fit import LeakageModel
 from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.identify import FAULTS, identify_faults, physical_faults
@@ -14,7 +15,6 @@ from hpcmap.analysis.leakage import fourier_term
 from hpcmap.analysis.temperature import prepare_temperature
 from hpcmap.cli.identify import command
 from hpcmap.errors import InputError
-from support.launch import run_hpcmap
 
 GAIN, POINTING, STRETCH = 0.01, 12 - 9j, -6000 + 8000j
 TRUTH = dict(zip(FAULTS, (GAIN, 12, -9, -6000, 8000), strict=False))

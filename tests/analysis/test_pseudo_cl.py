@@ -1,8 +1,8 @@
 import healpy as hp
 import numpy as np
 import pytest
-
 from analysis.skies import cmb_spectra, draw_alm, heights, nested_maps
+
 from hpcmap.analysis.pixel_window import pixel_window
 from hpcmap.analysis.pseudo_cl import SPECTRA, PseudoCl
 from hpcmap.errors import InputError

@@ -7,11 +7,12 @@ from html.parser import HTMLParser
 import healpy as hp
 import numpy as np
 import pytest
-from click.testing import CliRunner
-from matplotlib.image import imread
-
 from analysis.skies import write_map
 from analysis.streams import Scan, map_pairs
+from click.testing import CliRunner
+from matplotlib.image import imread
+from support.launch import run_hpcmap
+
 from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.mapfile import MapFile
 from hpcmap.analysis.report import render_report
@@ -19,7 +20,6 @@ from hpcmap.analysis.sky_view import view_of
 from hpcmap.analysis.tables import faults_table, with_error
 from hpcmap.cli.report import command
 from hpcmap.simulate import input_sky, load_simulation
-from support.launch import run_hpcmap
 
 AWKWARD = '<script>alert("a&b")</script> $\\x{$ {{ 7*7 }} ../é'
 

@@ -3,16 +3,16 @@ import json
 import healpy as hp
 import numpy as np
 import pytest
+from analysis.skies import cmb_spectra, draw_alm, heights, nested_maps, write_folder, write_map
 from click.testing import CliRunner
 
-from analysis.skies import cmb_spectra, draw_alm, heights, nested_maps, write_folder, write_map
 from hpcmap.analysis.band_errors import BandErrors
 from hpcmap.analysis.beam import read_beam
 from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.pixel_window import pixel_window
 from hpcmap.analysis.pseudo_cl import SPECTRA, PseudoCl
 from hpcmap.analysis.sky_weight import default_taper_deg, sky_weight
-from hpcmap.analysis.spectra import SpectraOptions, _bands, estimate_spectra
+from hpcmap.analysis.spectra import SpectraOptions, _bands, _resolution, estimate_spectra
 from hpcmap.cli.spectra import command
 from hpcmap.errors import InputError
 
@@ -58,7 +58,7 @@ def test_on_a_cut_sky_band_powers_are_unbiased_and_scatter_as_their_errors(cross
     rng, used = np.random.default_rng(3), (HEIGHT > 0.3) & (HEIGHT < 0.9)
     weight = sky_weight(used, VARIANCE[1], default_taper_deg(used))
     beam = hp.gauss_beam(np.radians(FWHM / 60), 80, pol=True).T[:2] * pixel_window(NSIDE, 80)
-    estimator = PseudoCl(weight, 80, range(2, 67, 16), beam=beam)
+    estimator = PseudoCl(weight, 80, range(2, 67, 16), beam=beam, resolution=4)
     errors, results = BandErrors(estimator, VARIANCE), []
     for _ in range(120):
         sky = observed(rng)[1]
@@ -68,8 +68,19 @@ def test_on_a_cut_sky_band_powers_are_unbiased_and_scatter_as_their_errors(cross
         values, claimed = (np.array([r[name][key] for r in results]) for key in ("value", "error"))
         scatter = values.std(axis=0, ddof=1)
         assert np.abs(values.mean(axis=0) - truth) / scatter * 120**0.5 == pytest.approx(0, abs=4)
-        # The lowest band's power is far from flat, which the errors do not follow.
-        assert (scatter / np.sqrt(np.mean(claimed**2, axis=0)))[1:] == pytest.approx(1, abs=0.25)
+        assert scatter / np.sqrt(np.mean(claimed**2, axis=0)) == pytest.approx(1, abs=0.25)
+
+
+def test_the_steep_spectrum_of_e_leaves_no_b_on_the_balloons_patch():
+    used = (HEIGHT > 0.39) & (HEIGHT < 0.92)
+    weight = sky_weight(used, np.ones(len(used)), default_taper_deg(used))
+
+    def bias(resolution):
+        estimator = PseudoCl(weight, 80, [2, 22, 42, 62], resolution=resolution)
+        from_e, from_b = (estimator.expected({name: THEORY[name]})["BB"] for name in ("EE", "BB"))
+        return np.abs(from_e / from_b)
+
+    assert bias(_resolution(0.23)).max() < 0.02 < 1 < bias(None).max()
 
 
 def test_noise_goes_by_cov_or_by_crossing_splits_and_else_is_said_to_stay(tmp_path):

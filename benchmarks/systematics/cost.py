@@ -1,0 +1,66 @@
+"""Time and memory of the three commands on a full-sky folder, one thread each.
+
+python -m benchmarks.systematics.cost DIR [COMMAND...]
+
+DIR is made on the first call: a drawn sky with white noise, and one pair with a gain error.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import click
+import healpy
+import numpy as np
+
+import hpcmap
+from hpcmap.simulate import input_sky, load_simulation
+from hpcmap.write.products import describe_products
+
+
+def make_folder(out: Path, nside: int) -> None:
+    """The demo's summary with maps drawn at `nside`, since mapping that much takes far longer."""
+    summary = hpcmap.make_maps("demo", 8, pairs="gain", write="all", out=out).summary
+    sky = input_sky(load_simulation({"preset": "epic", "nside": nside, "sky": {"lmax": nside}}))
+    sky, rng = sky.astype(np.float32), np.random.default_rng(0)
+    for name, product in describe_products(
+        ("binned", "leakage", "coverage"), (0, 1, 2), None, "uK"
+    ).items():
+        rows = np.ones((len(product.columns), sky.shape[1]), np.float32)
+        signals = {"maps": sky, "binned": sky[1:], "leakage": [sky[0] / 200, 0, 0, 0, 0]}
+        for row, signal in zip(rows, signals.get(name, []), strict=False):
+            row[:] = signal + rng.standard_normal(len(row), np.float32)
+        path = out / (summary["leakage_files"]["gain"] if name == "leakage" else f"{name}.fits")
+        healpy.write_map(
+            path, rows, nest=True, column_names=product.columns, dtype="f4", overwrite=True
+        )
+    (out / "summary.json").write_text(json.dumps(summary | {"nside": nside}))
+
+
+@click.command(help=__doc__)
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("commands", nargs=-1, type=click.Choice(["identify", "spectra", "report"]))
+@click.option("--nside", default=2048)
+def main(folder: Path, commands: tuple[str, ...], nside: int) -> None:
+    if not folder.exists():
+        make_folder(folder, nside)
+    for command in commands:
+        started = time.monotonic()
+        process = subprocess.Popen(
+            [sys.executable, "-m", "hpcmap", command, folder],
+            env=os.environ | {"OMP_NUM_THREADS": "1"},
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise click.ClickException(f"hpcmap {command} failed")
+        print(
+            f"{command}: {time.monotonic() - started:.0f} s, of which "
+            f"{usage.ru_utime + usage.ru_stime:.0f} s on the CPU; {usage.ru_maxrss / 2**20:.1f} GiB"
+        )
+
+
+if __name__ == "__main__":
+    main()
