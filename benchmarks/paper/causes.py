@@ -11,7 +11,7 @@ from benchmarks.paper.balloon import EDGES, slowed_balloon, well_crossed
 from benchmarks.paper.centres import observe_at_centres
 from benchmarks.paper.maps import Maps, make
 from benchmarks.paper.satellite import Satellite, suppression
-from benchmarks.paper.scaling import estimator, satellite_edges, with_detectors
+from benchmarks.paper.scaling import estimator, satellite_edges, unpolarised, with_detectors
 from hpcmap.analysis.pseudo_cl import PseudoCl
 from hpcmap.simulate import Simulation, input_sky, observe
 from hpcmap.simulate.settings import SatelliteScan
@@ -43,9 +43,19 @@ def satellite_suppression(simulation: Simulation, at_centres: bool, spins: str) 
     return suppression(binned, cleaned, bands.edges)
 
 
+def _satellite_trials(simulation: Simulation, spins: str) -> dict[str, float]:
+    return {
+        "as_run": satellite_suppression(simulation, False, spins),
+        "unpolarised_sky": satellite_suppression(unpolarised(simulation), False, spins),
+        "spin_3": satellite_suppression(simulation, False, f"{spins},3"),
+        "centres": satellite_suppression(simulation, True, spins),
+        "centres_spin_3": satellite_suppression(simulation, True, f"{spins},3"),
+    }
+
+
 def satellite_causes(nside: int, folder: Path) -> dict[str, Any]:
     satellite = Satellite(nside, folder)
-    first, second, noisy = satellite.first, satellite.quiet, satellite.noisy
+    noisy = satellite.noisy
     assert isinstance(noisy.scan, SatelliteScan)
     repeating = replace(noisy.scan, precession_period_s=180 * noisy.scan.spin_period_s)
     surveys = {
@@ -55,15 +65,9 @@ def satellite_causes(nside: int, folder: Path) -> dict[str, Any]:
         "precession_in_180_spins": replace(noisy, scan=repeating),
     }
     return {
-        "case_1": {
-            "as_run": satellite_suppression(first, False, "0,1"),
-            "centres": satellite_suppression(first, True, "0,1"),
-        },
-        "case_2": {
-            "as_run": satellite_suppression(second, False, "0,1,2"),
-            "centres": satellite_suppression(second, True, "0,1,2"),
-            "centres_spin_3": satellite_suppression(second, True, "0,1,2,3"),
-        },
+        "case_1": _satellite_trials(satellite.first, "0,1"),
+        "case_2": _satellite_trials(satellite.quiet, "0,1,2"),
+        "case_4": _satellite_trials(satellite.fourth, "0,1,2"),
         "penalty": {
             name: hpcmap.make_maps(observe(run.without_faults()), nside).summary["noise_penalty"]
             for name, run in surveys.items()

@@ -49,6 +49,15 @@ def scaled_satellite(nside: int, folder: Path) -> Simulation:
     )
 
 
+def unpolarised(simulation: Simulation) -> Simulation:
+    """A scaled satellite that sees the same temperature, and no polarisation."""
+    table = simulation.sky.spectra_file
+    assert table is not None
+    path = table.with_stem(f"{table.stem}-temperature")
+    np.savetxt(path, np.loadtxt(table)[:, :2], header="L TT")
+    return replace(simulation, sky=replace(simulation.sky, spectra_file=path))
+
+
 def with_detectors(simulation: Simulation, **changes: tuple[Any, Any]) -> Simulation:
     """Set fields of the one pair's two detectors."""
     (pair,) = simulation.pairs

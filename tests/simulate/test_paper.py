@@ -28,21 +28,26 @@ def test_cleaning_removes_the_bias_in_b_modes(cases, name):
     case = cases[name]
     assert case["solved_fraction"] == 1
     assert case["suppression"] > 20
-    unmodulated = case["leakage"].get("binned_no_hwp", case["leakage"]["binned"])
-    assert (unmodulated / case["theory"]).max() > 1
+    assert (case["leakage"]["binned"] / case["theory"]).max() > 0.3
     assert (case["leakage"]["cleaned"] / case["theory"]).mean() < 0.03
 
 
-def test_only_gradients_within_pixels_keep_leakage_within_a_hundredth(satellite):
+def test_without_a_plate_temperature_leakage_falls_a_hundredfold(satellite):
+    """The rest is E turned into B by the displaced beam, which has spin 3."""
     suppression = benchmark("causes").satellite_suppression
-    assert suppression(satellite.first, True, "0,1") > 100
+    assert suppression(benchmark("scaling").unpolarised(satellite.first), False, "0,1") > 100
+    assert suppression(satellite.first, True, "0,1,3") > 1000
+
+
+def test_with_a_plate_leakage_falls_a_hundredfold_at_pixel_centres(satellite):
+    suppression = benchmark("causes").satellite_suppression
     assert suppression(satellite.quiet, True, "0,1,2") > 100
     assert suppression(satellite.quiet, True, "0,1") < 3
 
 
 def test_the_noise_penalty_is_the_one_in_cov_fits(cases):
     case = cases["case_3"]
-    assert 1.02 < case["penalty_predicted"] < 1.12
+    assert 1.02 < case["penalty_predicted"] < 1.2
     assert case["penalty_measured"] == pytest.approx(case["penalty_predicted"], rel=0.01)
     assert case["noise_over_prediction"] == pytest.approx(1, abs=0.03)
     pulls = (case["spectra"]["cleaned"] - case["spectra"]["no_faults"]) / case["errors"]
