@@ -36,7 +36,12 @@ def draw_sky(spectra: np.ndarray) -> np.ndarray:
 def measure(folder: ResultFolder, maps: np.ndarray, noise: str) -> np.ndarray:
     """What the command gives for these maps, by spectrum, value or error, and band."""
     healpy.write_map(
-        folder.path / "maps.fits", maps, nest=True, column_names=STOKES, dtype="f8", overwrite=True
+        folder.path / "maps.fits",
+        maps,
+        nest=True,
+        column_names=STOKES,
+        dtype=np.float64,
+        overwrite=True,
     )
     record = estimate_spectra(folder, replace(OPTIONS, noise=noise))
     return np.array([list(bands.values()) for bands in record["spectra"].values()])
@@ -75,7 +80,7 @@ def main(realisations: int, figures: Path) -> None:
         noise = np.sqrt(folder.open("cov.fits").means(("II", "QQ", "UU"), LSPE.nside))
         edges = np.array(estimate_spectra(folder, OPTIONS)["band_edges"])
         seen = np.isfinite(noise).all(axis=0)
-        without_b, noisy, plain = [], [], []
+        without_b, noisy, plain = [], [], list[np.ndarray]()
         for _ in range(realisations):
             sky = draw_sky(spectra * [[1], [1], [0], [1]])
             without_b.append(measure(folder, sky, "none")[2, 0])
@@ -95,7 +100,7 @@ def main(realisations: int, figures: Path) -> None:
     truth, found, (values, errors) = (
         bands(spectra[2]),
         np.array(without_b),
-        np.moveaxis(noisy, 2, 0),
+        np.moveaxis(np.array(noisy), 2, 0),
     )
     ratios = values.std(axis=0, ddof=1) / np.sqrt(np.mean(errors**2, axis=0))
     columns = {

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 import healpy
@@ -30,12 +31,16 @@ def make_folder(out: Path, nside: int) -> None:
         ("binned", "leakage", "coverage"), (0, 1, 2), None, "uK"
     ).items():
         rows = np.ones((len(product.columns), sky.shape[1]), np.float32)
-        signals = {"maps": sky, "binned": sky[1:], "leakage": [sky[0] / 200, 0, 0, 0, 0]}
+        signals: dict[str, Any] = {
+            "maps": sky,
+            "binned": sky[1:],
+            "leakage": [sky[0] / 200, 0, 0, 0, 0],
+        }
         for row, signal in zip(rows, signals.get(name, []), strict=False):
             row[:] = signal + rng.standard_normal(len(row), np.float32)
         path = out / (summary["leakage_files"]["gain"] if name == "leakage" else f"{name}.fits")
         healpy.write_map(
-            path, rows, nest=True, column_names=product.columns, dtype="f4", overwrite=True
+            path, rows, nest=True, column_names=product.columns, dtype=np.float32, overwrite=True
         )
     (out / "summary.json").write_text(json.dumps(summary | {"nside": nside}))
 

@@ -4,6 +4,7 @@ python -m benchmarks.systematics.noise_saved
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from hpcmap.analysis.identify import estimate_penalty
 from hpcmap.analysis.tables import aligned, spin_list
 from hpcmap.simulate import load_simulation, scan_pointing
 
-SCANS = {
+SCANS: dict[str, tuple[dict[str, Any], int, list[int]]] = {
     "satellite": ({"preset": "demo"}, 64, [0, 1, 2]),
     "satellite, no plate": ({"preset": "demo", "hwp": {"kind": "none"}}, 64, [0, 1]),
     "balloon": ({"preset": "lspe", "sample_rate_hz": 1.003}, 64, [0, 1, 2]),

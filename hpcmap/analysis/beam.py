@@ -1,6 +1,8 @@
 """The beam transfer function B_l: a Gaussian, or the user's table."""
 
+import itertools
 import re
+import unicodedata
 from pathlib import Path
 
 import healpy as hp
@@ -27,6 +29,8 @@ def read_beam(path: Path) -> np.ndarray:
     places, table = _fits_rows(path) if _is_fits(path) else _text_rows(path)
     if len(table) < 3:
         raise InputError(f"{path}: holds {len(table)} rows of numbers; give l and B_l in each row")
+    if table[-1, 0] < 2 <= table[-1, -1]:  # l is the last column
+        table = np.roll(table, 1, axis=1)
     has_ell = table.shape[1] > 1 and table[-1, 0] >= 2
     ell, values = (table[:, 0], table[:, 1:3]) if has_ell else (np.arange(len(table)), table[:, :2])
     for is_wrong, cause in (
@@ -60,19 +64,23 @@ def _text_rows(path: Path) -> tuple[list[str], np.ndarray]:
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path).splitlines(), start=1):
         cells = _cells(line.partition("#")[0])
-        values = [float(cell.replace("d", "e")) for cell in cells if _NUMBER.fullmatch(cell)]
-        if cells and len(values) == len(cells) == len(rows[0] if rows else cells):
-            places.append(f"line {number}")
-            rows.append(values)
-        elif cells and (rows or 2 * len(values) > len(cells)):  # words on top are a heading
+        numbers = list(itertools.takewhile(_NUMBER.fullmatch, cells))
+        values = [float(cell.replace("d", "e")) for cell in numbers]
+        is_title = not values or (values[0] > 2 and len(values) < len(cells))
+        if not cells or (is_title and not rows):
+            continue
+        if len(numbers) != len(rows[0] if rows else numbers):
             raise InputError(
-                f"{path}, line {number}: {line.strip()[:80]!r} is not a full row of numbers"
+                f"{path}, line {number}: {line.strip()[:80]!r} has {len(numbers)} numbers, "
+                f"and {places[0]} has {len(rows[0])}"
             )
+        places.append(f"line {number}")
+        rows.append(values)
     return places, np.array(rows)
 
 
 def _cells(line: str) -> list[str]:
-    line = line.lower().replace("\N{MINUS SIGN}", "-")
+    line = unicodedata.normalize("NFKC", line).lower().replace("\N{MINUS SIGN}", "-")
     # A comma is a decimal mark where quotes, semicolons or blanks already part the cells.
     if re.search(r'[";]|\d\s+-?\d', line):
         line = re.sub(r'(?<=[\s";])(-?\d+),(?=\d)', r"\1.", f" {line}")

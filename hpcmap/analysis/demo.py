@@ -92,7 +92,8 @@ def _picture(
     simulation: Simulation, errors: dict[str, np.ndarray], spectra: dict[str, Any]
 ) -> bytes:
     figure = Figure((11, 2.8))
-    left, right = map(figure.add_subfigure, figure.add_gridspec(1, 2, width_ratios=(2, 1)))
+    grid = figure.add_gridspec(1, 2, width_ratios=(2, 1))
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     skies, axes = left.subplots(1, 2), right.subplots()
     view = whole_sky(simulation.nside)
     images = {label: view.image(error[0]) for label, error in errors.items()}

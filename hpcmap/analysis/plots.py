@@ -101,7 +101,8 @@ def faults_picture(record: dict[str, Any]) -> bytes:
     """Above, the cross-spectra of the pairs most affected. Below, every pair's faults."""
     spins = record["spins_tested"][:3]
     figure = Figure((11, 8))
-    upper, lower = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=(2, 3)))
+    grid = figure.add_gridspec(2, height_ratios=(2, 3))
+    upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     for axes, spin in zip(upper.subplots(1, len(spins), squeeze=False)[0], spins, strict=True):
         _draw_cross_spectra(axes, record, spin)
     for axes, fault in zip(lower.subplots(2, 3).flat, FAULT_HEADINGS, strict=True):

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import healpy as hp
 import numpy as np
@@ -58,6 +59,15 @@ def test_faults_come_back_in_physical_units(tmp_path, scan, options):
     assert values(found) == pytest.approx(TRUTH, rel=0.05)
     for fault, truth in TRUTH.items():
         assert abs(found[fault]["value"] - truth) < 4 * found[fault]["error"] < abs(truth) / 5
+
+
+def test_kelvin_gives_the_same_faults_as_microkelvin(mixed, tmp_path):
+    pairs = [replace(p, d1=p.d1 / 1e6, d2=p.d2 / 1e6, sigma=(1e-6, 1e-6)) for p in mixed[1]]
+    kelvin, microkelvin = identify(map_pairs(pairs, tmp_path)), identify(mixed[0])
+    for name, pair in microkelvin["pairs"].items():
+        for fault in FAULTS:
+            found = kelvin["pairs"][name][fault]
+            assert found == pytest.approx(pair[fault], abs=0.05 * pair[fault]["error"])
 
 
 def test_a_wider_beam_is_spin_0_and_is_not_taken_for_gain(tmp_path):
@@ -145,7 +155,7 @@ def test_a_map_full_of_holes_is_made_coarser(tmp_path):
     pair = Scan(6, depth=150).pair("p", *DETECTORS, noise=(0.1, 0.1))
     holes = np.random.default_rng(6).random(48 * NSIDE**2) < 0.3
     flags = holes[hp.ang2pix(2 * NSIDE, pair.theta, pair.phi, nest=True)]
-    pair = type(pair)(**vars(pair) | {"flags": flags})
+    pair = replace(pair, flags=flags)
     record = identify(map_pairs([pair], tmp_path, nside=2 * NSIDE))
     assert record["nside"] == NSIDE
     assert values(record["pairs"]["p"]) == pytest.approx(TRUTH, rel=0.1)
@@ -177,10 +187,10 @@ def test_a_run_that_will_not_do_says_what_would(mixed, tmp_path, options, cause)
         identify(map_pairs(mixed[1][:1], tmp_path, **options))
 
 
-def test_more_ranks_than_pairs_give_the_same_answer(mixed):
-    alone = identify(mixed[0])["pairs"]
-    done = run_hpcmap("identify", mixed[0], ranks=4, timeout=120)
-    shared = json.loads((mixed[0] / "identify.json").read_text())["pairs"]
+def test_more_ranks_than_pairs_give_the_same_answer(mixed, tmp_path):
+    alone = identify(map_pairs(mixed[1][1:], tmp_path))["pairs"]
+    done = run_hpcmap("identify", tmp_path, ranks=3, timeout=120)
+    shared = json.loads((tmp_path / "identify.json").read_text())["pairs"]
     assert done.stdout.count("Use --spins") == 1
     assert list(shared) == list(alone)
     for name, pair in alone.items():

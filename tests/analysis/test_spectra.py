@@ -184,7 +184,8 @@ BEAM = [1.0, 0.75, 0.5, 0.25]
         "\ufeffBeam at 150 GHz\r\nl,B_l\r\n0,1\r\n1,0.75\r\n2,0.5\r\n3,0.25\r\n,\r\n",
         "l;B\n0;1\n1;0,75\n2;0,5\n3;0,25\n",
         '"0","1"\n"1","0,75"\n"2","0,5"\n3,"0,25"\n',
-        "0\t1\n3\t0,25\n".replace("3\t", "1\t0,75\n3\t"),
+        "0\t1\n1\t0,75\n3\t0,25\n",
+        "B l note\n1 0 ok\n0.75 1 ok\n0.5 2 ok\n0.25 3 ok\n",
     ],
 )
 def test_beam_tables_as_people_write_them(tmp_path, text):
@@ -202,6 +203,7 @@ def test_a_fits_beam_equals_its_gaussian(folder):
     ("text", "cause"),
     [
         ("0 1\n1 one\n2 0.5\n", "line 2"),
+        ("0 n/a\n1 0.7\n2 0.5\n3 0.2\n", "line 1 has 1"),
         ("0 1\n2 0.7\n2 0.5\n", "line 3: l must be whole numbers that rise"),
         ("0 100\n1 75\n2 50\n", "scaled to about 1"),
         ("0 1\n1 nan\n2 0.5\n", "line 2: B_l is not finite"),
