@@ -48,15 +48,17 @@ def cross_spectra(
 
     spectra = {}
     transformed = sphere.analyse(maps, spin, ell[-1])
-    for parity, sign, alm, amplitudes in zip(
-        PARITIES, (1, -1), transformed, fit.amplitudes, strict=False
-    ):
-        shape = amplitudes @ model.templates[spin].shapes[:, : len(ell)]
+    shapes = model.templates[spin].shapes[:, : len(ell)]
+    # The second shape can be poorly measured, and is then left out of the line that is drawn.
+    drawn = fit.amplitudes.copy()
+    drawn[:, 1:] *= np.abs(drawn[:, 1:]) > 3 * fit.errors[:, 1:]
+    for row, (parity, sign, alm) in enumerate(zip(PARITIES, (1, -1), transformed, strict=False)):
+        shape = fit.amplitudes[row] @ shapes
         variance = cross_power(alm, alm) * power / (2 * ell + 1)
         spectra[parity] = {
             "value": _rounded(bands(scale * (shape * power + sign * cross_power(alm, sky)))),
             "error": _rounded(np.sqrt(bands(scale**2 * variance) / np.diff(edges))),
-            "fit": _rounded(bands(scale * shape * (power - noise))),
+            "fit": _rounded(bands(scale * (drawn[row] @ shapes) * (power - noise))),
         }
     return spectra
 

@@ -165,8 +165,11 @@ def _draw_fault(axes: Axes, pairs: dict[str, Any], fault: str) -> None:
         return
     places = np.arange(len(pairs))
     found = np.array([FAULTS[fault][0] in pair["detected_spins"] for pair in pairs.values()])
+    width = 1 if len(pairs) <= 100 else 0.3
     for chosen, colour in ((~found, QUIET), (found, BINNED)):
-        axes.errorbar(places[chosen], values[chosen], errors[chosen], fmt="o", ms=3, lw=1, c=colour)
+        axes.errorbar(
+            places[chosen], values[chosen], errors[chosen], fmt="o", ms=3, lw=width, c=colour
+        )
     axes.axhline(0, c=QUIET, lw=0.6)
     axes.set_xlim(-0.5, len(pairs) - 0.5)
     if len(pairs) <= _MOST_NAMED:

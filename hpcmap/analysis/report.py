@@ -100,7 +100,7 @@ def _coverage_panels(folder: ResultFolder, view: SkyView) -> list[Panel]:
 @plots.drawing()
 def _sky_picture(view: SkyView, panels: list[Panel]) -> bytes:
     n_rows, (height, width) = -(-len(panels) // 3), view.pixels.shape
-    figure = Figure((11, n_rows * (3.4 * height / width + 0.8)))
+    figure = Figure((11, n_rows * (3.7 * height / width + 0.9)))
     for number, (title, image, limits, colours) in enumerate(panels):
         view.draw(figure.add_subplot(n_rows, 3, number + 1), image, title, limits, colours)
     return plots.as_png(figure, dpi=120)
