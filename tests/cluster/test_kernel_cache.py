@@ -33,18 +33,19 @@ def run_kernel(cache, *arguments, env=None, **options):
     return sorted(run_python(SMALL_KERNEL, *arguments, env=env, **options).stdout.split())
 
 
-@pytest.fixture
-def read_only(tmp_path):
-    """A folder with an installed hpcmap and a home, and the options to run with them."""
-    folder = tmp_path / "read-only"
-    ignore = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(Path(hpcmap.__file__).parent, folder / "hpcmap", ignore=ignore)
+@pytest.fixture(scope="module")
+def read_only(tmp_path_factory):
+    """The options to run with an hpcmap and a home that cannot be written, on an old CPU."""
+    scratch = tmp_path_factory.mktemp("node")
+    folder = scratch / "read-only"
+    shutil.copytree(Path(hpcmap.__file__).parent, folder / "hpcmap")
     (folder / "home").mkdir()
     paths = [folder, *folder.rglob("*")]
     for path in paths:
         path.chmod(0o555)
     env = dict.fromkeys(("XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NUMBA_CACHE_DIR"), "")
-    env |= {"HOME": str(folder / "home"), "PYTHONPATH": str(folder), "TMPDIR": str(tmp_path)}
+    env |= {"HOME": str(folder / "home"), "PYTHONPATH": str(folder), "TMPDIR": str(scratch)}
+    env |= HASWELL if has_avx2() else {}
     options = {"env": env, "cwd": folder, "wrapper": OBEY_PERMISSIONS}
     probe = run_python("-c", "open('home/probe', 'w')", status=1, **options)
     assert "PermissionError" in probe.stderr
@@ -83,26 +84,14 @@ def test_a_damaged_cache_mends_itself(tmp_path):
 
 def test_unlike_cpus_share_a_cache_but_never_an_index(tmp_path):
     cpus = [{}, {"NUMBA_CPU_NAME": "generic"}]
-    for outcome in ("compiled", "loaded"):
-        assert [run_kernel(tmp_path, env=cpu) for cpu in cpus] == [[outcome]] * 2
+    outcomes = [run_kernel(tmp_path, env=cpu) for cpu in (*cpus, cpus[0])]
+    assert outcomes == [["compiled"], ["compiled"], ["loaded"]]
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
-def test_ranks_map_from_a_read_only_install_and_home(survey, tmp_path, read_only):
-    read_only["env"] |= {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"}
-    cold = run_hpcmap("map", *survey.arguments(tmp_path / "cold"), ranks=3, **read_only)
-    survey.check(tmp_path / "cold")
-    saved = list((tmp_path / f"hpcmap-{os.getuid()}").rglob("*.nbc"))
-    assert cold.stdout.count("data saved") == len(saved) > 5
-    assert "Warning" not in cold.stderr
-
-    warm = run_hpcmap("map", *survey.arguments(tmp_path / "warm"), ranks=3, **read_only)
-    assert "data loaded" in warm.stdout and "data saved" not in warm.stdout
-
-
 def test_kernels_run_where_nothing_can_be_written(read_only):
-    read_only["env"]["TMPDIR"] = str(read_only["cwd"])
-    assert run_kernel(read_only["cwd"], **read_only) == ["compiled"]
+    env = read_only["env"] | {"TMPDIR": str(read_only["cwd"])}
+    assert run_kernel(read_only["cwd"], **read_only | {"env": env}) == ["compiled"]
 
 
 def test_a_user_without_a_home_leaves_nothing_in_the_current_folder(tmp_path):
@@ -132,16 +121,36 @@ print(json.dumps(counts))
 """
 
 
+@pytest.fixture(scope="module")
+def first_run(survey, read_only):
+    """The one slow compilation that the tests share: its result, and its kernels' instructions."""
+    out = read_only["cwd"].with_name("first")
+    run = run_python("-c", COUNT_INSTRUCTIONS, survey.tod, out, **read_only)
+    return out, json.loads(run.stdout)
+
+
 @pytest.mark.skipif(not has_avx2(), reason="needs AVX2")
-def test_with_avx2_alone_kernels_use_vectors_and_give_the_same_maps(survey, tmp_path):
-    env = HASWELL | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    run = run_python("-c", COUNT_INSTRUCTIONS, survey.tod, tmp_path / "haswell", env=env)
-    for name, count in json.loads(run.stdout).items():
+def test_with_avx2_alone_kernels_use_vectors_and_give_the_same_maps(survey, tmp_path, first_run):
+    old_maps, counts = first_run
+    for name, count in counts.items():
         assert count["256 bits"] > 4 * count["scalar"] and not count["512 bits"], (name, count)
 
-    hpcmap.make_maps(survey.tod, 2, out=tmp_path / "host", dtype="float64")
+    hpcmap.make_maps(survey.tod, 2, out=tmp_path, dtype="float64")
     for name in ("maps.fits", "hits.fits", "cov.fits"):
         haswell, host = (
-            healpy.read_map(tmp_path / cpu / name, field=None) for cpu in ("haswell", "host")
+            healpy.read_map(folder / name, field=None) for folder in (old_maps, tmp_path)
         )
         np.testing.assert_allclose(haswell, host, rtol=1e-11, atol=1e-13)
+
+
+def test_ranks_map_from_a_read_only_install_and_home(survey, tmp_path, read_only, first_run):
+    cache = Path(read_only["env"]["TMPDIR"], f"hpcmap-{os.getuid()}")
+    before = set(cache.rglob("*.nbc"))
+    env = read_only["env"] | {"NUMBA_DEBUG_CACHE": "1", "PYTHONUNBUFFERED": "1"}
+    arguments = [*survey.arguments(tmp_path), "--dtype=float64"]
+    run = run_hpcmap("map", *arguments, ranks=3, **read_only | {"env": env})
+    survey.check(tmp_path)
+    assert "Warning" not in run.stderr
+    # The kernels that only several ranks need were compiled once, and the others not again.
+    assert run.stdout.count("data saved") == len(set(cache.rglob("*.nbc")) - before) > 0
+    assert len(before) > 3

@@ -1,6 +1,7 @@
 """These tests submit jobs, so they run only in the cluster of with_slurm.sh: make test-slurm."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -33,6 +34,13 @@ class Slurm:
         )
         assert status is None or done.returncode == status, done.stdout + done.stderr
         return done
+
+    def write_simulation(self, rate_hz):
+        """The demo survey, at another sample rate."""
+        path = self.folder / "a survey.toml"
+        text = self.run("hpcmap", "simulate", "demo", "--show").stdout
+        path.write_text(re.sub(r"sample_rate_hz = .*", f"sample_rate_hz = {rate_hz}", text))
+        return path
 
     def submit(self, template, *arguments, nodes=2, tasks=1, options=()):
         """Submit a template as it stands, but for its size. Returns the job's number."""

@@ -17,10 +17,7 @@ OPTIONS = ("--nside=16", "--dtype=float64")
 @pytest.fixture
 def simulation(slurm):
     """Some seconds of work, in hundreds of rounds."""
-    path = slurm.folder / "long survey.toml"
-    text = slurm.run("hpcmap", "simulate", "demo", "--show").stdout
-    path.write_text(text.replace("sample_rate_hz = 0.05", "sample_rate_hz = 0.5"))
-    return path
+    return slurm.write_simulation(rate_hz=0.5)
 
 
 def start_and_freeze(slurm, simulation):

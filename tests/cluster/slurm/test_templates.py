@@ -10,13 +10,6 @@ from support.launch import TESTS
 OUT = "the maps $(touch oops) *"
 
 
-def small_simulation(slurm):
-    path = slurm.folder / "a survey.toml"
-    text = slurm.run("hpcmap", "simulate", "demo", "--show").stdout
-    path.write_text(text.replace("sample_rate_hz = 0.05", "sample_rate_hz = 0.001"))
-    return path
-
-
 def plot(slurm, kind):
     """The rank counts and samples that the plotting script finds in the job's results."""
     results = list((slurm.folder / OUT).iterdir())
@@ -96,7 +89,7 @@ def test_array_over_pairs(slurm, survey):
 
 
 def test_array_over_realisations(slurm):
-    simulation = small_simulation(slurm)
+    simulation = slurm.write_simulation(rate_hz=0.001)
     arguments = [simulation, OUT, "--nside=4"]
     job = slurm.submit("array_realisations", *arguments, options=["--array=1,5"])
     slurm.wait(job, "COMPLETED", "COMPLETED")
@@ -118,6 +111,8 @@ def test_strong_scaling(slurm, survey):
 
 
 def test_weak_scaling(slurm):
-    job = slurm.submit("weak_scaling", small_simulation(slurm), OUT, "--nside=4", tasks=2)
+    job = slurm.submit(
+        "weak_scaling", slurm.write_simulation(rate_hz=0.001), OUT, "--nside=4", tasks=2
+    )
     slurm.wait(job)
     assert plot(slurm, "--weak") == [("1", "94,674"), ("2", "189,345"), ("4", "378,690")]
