@@ -10,6 +10,7 @@ import json
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import healpy as hp
 import numpy as np
@@ -18,7 +19,7 @@ import hpcmap
 from benchmarks.paper.scaling import scaled_satellite
 from hpcmap.combine.team import Team
 from hpcmap.simulate import Simulation, load_simulation, observe
-from hpcmap.simulate.settings import RotatingPlate, SatelliteScan
+from hpcmap.simulate.settings import SatelliteScan, SteppedPlate
 
 NSIDE = 128
 CASES = {
@@ -37,13 +38,13 @@ def planck_like(folder: Path) -> Simulation:
         epic,
         noise_uk_sqrt_s=0.0,
         scan=replace(scan, spin_period_s=epic.scan.spin_period_s * 1.0007),
-        hwp=RotatingPlate(rotation_hz=epic.sample_rate_hz * 0.1237),
+        hwp=SteppedPlate(step_deg=22.5, step_period_s=3600.0),
     )
 
 
-def main() -> None:
+def compare(days: float) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        observations = observe(planck_like(Path(folder)), Team())
+        observations = observe(replace(planck_like(Path(folder)), duration_days=days), Team())
         results = {
             name: hpcmap.make_maps(observations, NSIDE, write="binned,coverage", **options)
             for name, options in CASES.items()
@@ -62,9 +63,10 @@ def main() -> None:
                 "leakage_power_over_binned": leaked[:, pixels].sum() / binned[:, pixels].sum(),
             }
             for region, pixels in (("all", seen), ("narrow arcs", narrow))
+            if pixels.any()
         }
-    print(json.dumps(findings, indent=1))
+    return findings
 
 
 if __name__ == "__main__":
-    main()
+    print(json.dumps({f"{days} days": compare(days) for days in (183, 365)}, indent=1))
