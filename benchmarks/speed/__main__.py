@@ -22,6 +22,7 @@ BENCHMARKS = {
         commands.strategies,
         commands.memory,
         commands.stages_2048,
+        commands.sky_2048,
         many_ranks.counts,
         many_ranks.model,
     )

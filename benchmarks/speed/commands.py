@@ -173,3 +173,15 @@ def stages_2048(bench: Bench) -> None:
     case = partial(_with_plan, bench, files, "--nside", 2048, "--memory", "8G", ranks=2)
     cases = bench.interleave({"Nside 2048": case})
     bench.save("stages-2048", cases, cases["Nside 2048"])
+
+
+def sky_2048(bench: Bench) -> None:
+    """The whole sky at Nside 2048 on 2 ranks: 1e9 pair-samples, simulated on the fly."""
+    survey = bench.scratch / "survey.toml"
+    # A wide beam keeps the simulated sky small, so that the memory is the map-maker's own.
+    survey.write_text(
+        'preset = "epic"\nsample_rate_hz = 32\nnside = 64\nfwhm_arcmin = 180\npairs.p0.axis_ratio = 1\n'
+    )
+    case = partial(_with_plan, bench, [survey], "--nside", 2048, "--memory", "8G", ranks=2)
+    cases = bench.interleave({"Nside 2048": case})
+    bench.save("sky-2048", cases, cases["Nside 2048"])

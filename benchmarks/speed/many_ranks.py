@@ -24,7 +24,7 @@ _LATENCY_S = 2e-6
 _RANK_BYTES_PER_S = 25e9 / 128  # one 200 Gb/s link for 128 ranks
 _FILE_SYSTEM_BYTES_PER_S = 500e9
 _STORED_BYTES = 20  # a pair-sample in float32, with the plate's angle shared
-_SMALL_COLLECTIVES = 4  # in a round of scatter, beside its two all-to-alls
+_SMALL_COLLECTIVES = 5  # in a round of scatter, beside its two all-to-alls
 
 
 def counts(bench: Bench) -> None:

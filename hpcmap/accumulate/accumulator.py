@@ -1,18 +1,19 @@
 """The sums of one leakage fit, as they build up on one rank."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcmap.accumulate.buckets import append, new_buckets
+from hpcmap.accumulate.buckets import PAGE, PAGE_BYTES, append, new_buckets
 from hpcmap.accumulate.fold import Workspace, fold
 from hpcmap.accumulate.layout import Layout
 from hpcmap.accumulate.pointing import RECORD
 from hpcmap.accumulate.table import merge_sums, new_table, table_bytes
 from hpcmap.accumulate.tiles import Tiling
 
-BATCH = 4096  # rows handled in one go: they stay in the cache from one kernel to the next
+BATCH = 8192  # rows handled in one go: they stay in the cache from one kernel to the next
 FEWEST_WAITING = 1 << 18
 _ROWS_BETWEEN_CHECKS = 1 << 15
 
@@ -70,10 +71,16 @@ class Accumulator:
         done = 0
         while (done := append(self.buckets, source, sample_step, field_step, done, count)) < count:
             self.sum_waiting()
-        enough = self._allowance.waiting_depth * (self.buckets.n_tiles << self.tiling.shift)
-        if self.buckets.n_records > max(enough, FEWEST_WAITING):
-            self.sum_waiting()
         self._check_memory()
+
+    def is_due(self, n_coming: int = 0) -> bool:
+        """Whether to call `sum_waiting` now: the records are many, or the next will not fit."""
+        buckets, allowance = self.buckets, self._allowance
+        if allowance.waiting_depth == math.inf:
+            return False
+        enough = allowance.waiting_depth * (buckets.n_tiles << self.tiling.shift)
+        is_full = buckets.nbytes + n_coming * PAGE_BYTES // PAGE > allowance.waiting_bytes
+        return is_full or buckets.n_records > max(enough, FEWEST_WAITING)
 
     def add_sums(self, pixels: np.ndarray, rows: np.ndarray) -> None:
         """Take rows that were summed elsewhere; they are changed."""

@@ -23,7 +23,7 @@ class Buckets(NamedTuple):
     """A linked list of pages for each local tile. Page 0 is unused, so that 0 can mean none."""
 
     tiling: Tiling
-    records: np.ndarray  # flat
+    records: np.ndarray  # flat, with a spare record, since vector loads run past the end
     next_page: np.ndarray
     first_page: np.ndarray  # of each tile
     end: np.ndarray  # of each tile: one past its last record
@@ -64,7 +64,7 @@ def new_buckets(tiling: Tiling, size_bytes: int) -> Buckets:
     n_pages = max(size_bytes // PAGE_BYTES, 2)
     return Buckets(
         tiling,
-        aligned_empty(n_pages * PAGE * RECORD),
+        aligned_empty((n_pages * PAGE + 1) * RECORD),
         np.empty(n_pages, np.int32),
         np.empty(tiling.tiles_per_rank, np.int32),
         np.zeros(tiling.tiles_per_rank, np.int64),

@@ -15,20 +15,21 @@ from hpcmap.accumulate.table import ROWS, PixelTable, tile_index, zero_row
 from hpcmap.accumulate.tiles import aligned_empty
 from hpcmap.kernels.jit import inline, kernel
 from hpcmap.kernels.lanes import WIDTH, Lanes, floor, fma, spread, where
-from hpcmap.kernels.memory import BLOCK, add_to_rows, get, load, prefetch, put, take
+from hpcmap.kernels.memory import BLOCK, add_to_rows, get, load, prefetch, put, read_rows, take
 from hpcmap.kernels.trig import sincos
 from hpcmap.read.observation import PairModel
 
-_STAGE = 2048  # samples summed in one go
-_FIELD = _STAGE + 5 * BLOCK  # not a power of two, or the fields would share cache sets
-_ARC_MID, _ARC_HALF = RECORD, RECORD + 1
+_STAGE = 8192  # samples summed in one go
+_FIELD = _STAGE + 5 * BLOCK  # not a power of two, or the arrays would share cache sets
 _MODEL_VALUES = 5
 
 
 class Workspace(NamedTuple):
     models: np.ndarray  # of each PairModel: weight, then both responses as (real, imaginary)
-    staged: np.ndarray  # records by field, then their pixels' arcs
-    starts: np.ndarray  # flat index of each staged record's row
+    places: np.ndarray  # flat index of each staged record
+    starts: np.ndarray  # flat index of its pixel's row
+    arcs: np.ndarray  # middles, then half-widths, of their pixels' arcs
+    fields: np.ndarray  # of WIDTH records
     factors: np.ndarray
     products: np.ndarray
 
@@ -38,12 +39,14 @@ def new_workspace(layout: Layout, models: Sequence[PairModel]) -> Workspace:
     n_factors = HARMONICS + 2 * layout.n_harmonics + layout.n_powers
     work = Workspace(
         np.array(values, float).reshape(-1),
-        aligned_empty((RECORD + 2) * _FIELD),
         np.zeros(_FIELD, np.int64),
+        np.zeros(_FIELD, np.int64),
+        np.zeros(2 * _FIELD),
+        aligned_empty(BLOCK * WIDTH),
         aligned_empty(n_factors * WIDTH),
         aligned_empty(len(layout.factors) * WIDTH),
     )
-    work.staged[:] = work.factors[:] = 0
+    work.factors[:] = 0
     work.factors[factor.ONE * WIDTH : (factor.ONE + 1) * WIDTH] = 1
     return work
 
@@ -57,9 +60,9 @@ def _model_value(models: np.ndarray, tags: Lanes, which: int) -> Lanes:
 
 @inline
 def _fill_factors(layout: Layout, work: Workspace, i: int) -> None:
-    staged, factors, models = work.staged, work.factors, work.models
-    tags, psi = load(staged, TAG * _FIELD + i), load(staged, PSI * _FIELD + i)
-    sin_chi, cos_chi = sincos(2.0 * load(staged, CHI * _FIELD + i))
+    fields, factors, models = work.fields, work.factors, work.models
+    tags, psi = get(fields, TAG), get(fields, PSI)
+    sin_chi, cos_chi = sincos(2.0 * get(fields, CHI))
     weight = _model_value(models, tags, 0)
     real, imaginary = _model_value(models, tags, 1), _model_value(models, tags, 2)
     c, s = real * cos_chi - imaginary * sin_chi, real * sin_chi + imaginary * cos_chi
@@ -68,8 +71,8 @@ def _fill_factors(layout: Layout, work: Workspace, i: int) -> None:
     put(factors, factor.S, s)
     put(factors, factor.WC, weight * c)
     put(factors, factor.WS, weight * s)
-    put(factors, factor.WD, weight * load(staged, HALF_DIFFERENCE * _FIELD + i))
-    put(factors, factor.SUM, load(staged, HALF_SUM * _FIELD + i))
+    put(factors, factor.WD, weight * get(fields, HALF_DIFFERENCE))
+    put(factors, factor.SUM, get(fields, HALF_SUM))
     if layout.sum_response != ABSENT:
         real, imaginary = _model_value(models, tags, 3), _model_value(models, tags, 4)
         put(factors, factor.SUM_C, real * cos_chi - imaginary * sin_chi)
@@ -85,9 +88,9 @@ def _fill_factors(layout: Layout, work: Workspace, i: int) -> None:
                 fma(cosine, cos_psi, -sine * sin_psi),
             )
     if layout.n_powers:
-        offset = psi - load(staged, _ARC_MID * _FIELD + i)
+        offset = psi - load(work.arcs, i)
         offset -= 2 * math.pi * floor(fma(offset, 0.5 / math.pi, 0.5))
-        half = load(staged, _ARC_HALF * _FIELD + i)
+        half = load(work.arcs, _FIELD + i)
         x = offset / where(half > NARROWEST, half, NARROWEST)
         power = x
         for k in range(layout.n_powers):
@@ -96,20 +99,22 @@ def _fill_factors(layout: Layout, work: Workspace, i: int) -> None:
 
 
 @inline
-def _sum_staged(values: np.ndarray, layout: Layout, work: Workspace, n: int) -> None:
-    staged, starts, factors, products = work.staged, work.starts, work.factors, work.products
+def _sum_staged(
+    records: np.ndarray, values: np.ndarray, layout: Layout, work: Workspace, n: int
+) -> None:
+    places, starts, factors, products = work.places, work.starts, work.factors, work.products
     pairs, moments = layout.factors, layout.moments
     if layout.arc != ABSENT:
         for i in range(n):
-            extend_arc(values, starts[i] + layout.arc, staged[PSI * _FIELD + i], 0.0)
+            extend_arc(values, starts[i] + layout.arc, records[places[i] + PSI], 0.0)
         for i in range(n):
             arc = starts[i] + layout.arc
             settle_moments(values, starts[i], arc, moments)
-            staged[_ARC_MID * _FIELD + i] = values[arc + MID]
-            staged[_ARC_HALF * _FIELD + i] = values[arc + HALF]
+            work.arcs[i], work.arcs[_FIELD + i] = values[arc + MID], values[arc + HALF]
     for i in range(n, n + WIDTH):
-        starts[i] = 0  # spare lanes repeat stale records, into the scratch row
+        places[i], starts[i] = places[0], 0  # spare lanes go into the scratch row
     for i in range(0, n, WIDTH):
+        read_rows(records, places, i, 0, work.fields)
         _fill_factors(layout, work, i)
         for first in range(0, len(pairs), BLOCK):
             for offset in range(BLOCK):
@@ -135,7 +140,7 @@ def fold(
     """
     records, values, stride = buckets.records, table.values, table.stride
     row_of_pixel, pixel_of_row = table.row_of_pixel, table.pixel_of_row
-    staged, starts = work.staged, work.starts
+    places, starts = work.places, work.starts
     in_tile = (1 << table.tiling.shift) - 1
     n_rows, n_staged, done = table.used[ROWS], 0, 0
     while done < len(tiles) and n_rows + in_tile <= max_rows:
@@ -147,9 +152,8 @@ def fold(
             following = np.int64(buckets.next_page[page])
             ahead = following or np.int64(buckets.first_page[tiles[min(done, len(tiles) - 1)]])
             prefetch(buckets.next_page, ahead)
-            for line in range(0, PAGE * RECORD, BLOCK):
-                prefetch(records, ahead * PAGE * RECORD + line)
             for place in range(page * PAGE, (page + 1) * PAGE if following else end):
+                prefetch(records, (place + (ahead - page) * PAGE) * RECORD)
                 pixel = np.int64(records[np.uint64(place * RECORD + TAG)]) & (MODEL_STEP - 1)
                 slot = np.uint64(index + (pixel & in_tile))
                 row = np.int64(row_of_pixel[slot])
@@ -163,15 +167,13 @@ def fold(
                 elif indexed:
                     for line in range(0, stride, BLOCK):
                         prefetch(values, row * stride + line)
+                places[np.uint64(n_staged)] = place * RECORD
                 starts[np.uint64(n_staged)] = row * stride
-                for field in range(RECORD):
-                    value = records[np.uint64(place * RECORD + field)]
-                    staged[np.uint64(field * _FIELD + n_staged)] = value
                 n_staged += 1
             page = following
             last = page == 0 and (done == len(tiles) or n_rows + in_tile > max_rows)
-            if last or n_staged > (_STAGE - PAGE if page else _STAGE // 8):
-                _sum_staged(values, layout, work, n_staged)
+            if last or n_staged > (_STAGE - PAGE if page else _STAGE // 32):
+                _sum_staged(records, values, layout, work, n_staged)
                 n_staged = 0
         if not indexed:
             for new_row in range(first_new_row, n_rows):

@@ -45,6 +45,8 @@ def tile_sky(nside: int, ranks: int) -> Tiling:
 @inline
 def local_tile(tiling: Tiling, pixel: int) -> int:
     """The index of a pixel's tile in its owner's tables."""
+    if tiling.ranks == 1:
+        return pixel >> tiling.shift
     # Exact for these sizes, and several times quicker than an integer division.
     return int(((pixel >> tiling.shift) + 0.5) * (1.0 / tiling.ranks))
 

@@ -1,5 +1,6 @@
 """The `hpcmap` command: finds the subcommand and turns errors into exit statuses."""
 
+import gc
 import sys
 import traceback
 from importlib import import_module
@@ -47,8 +48,11 @@ def cli() -> None:
 
 def main() -> NoReturn:
     limit_thread_pools()
+    gc.set_threshold(50_000)  # by default the collector runs hundreds of times during imports
     try:
-        sys.exit(cli.main(prog_name="hpcmap", standalone_mode=False))
+        status = cli.main(prog_name="hpcmap", standalone_mode=False)
+        gc.freeze()  # spares the interpreter a last search of numba's objects
+        sys.exit(status)
     except click.exceptions.NoArgsIsHelpError as error:
         _leave(2, error.format_message(), alone=False)
     except click.ClickException as error:

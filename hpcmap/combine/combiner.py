@@ -56,11 +56,14 @@ class Combiner:
         if self._scatter is None:
             with self._stopwatch("accumulate"):
                 self._owned.add_fields(locator.records, locator.count)
+                if self._owned.is_due():
+                    self._owned.sum_waiting()
             return
         if self._reducing:
             assert self._local is not None
             with self._stopwatch("combine"), team.together(), self._stopwatch("accumulate"):
                 self._local.add_fields(locator.records, locator.count)
+            self._sum_in_step(self._local, n_samples, n_left)
             self._kept += n_samples
             full = np.array([self._local.bytes_once_summed() > self._local_bytes], np.int64)
             if team.max(full)[0]:
@@ -69,10 +72,19 @@ class Combiner:
                 self._undecided = False
         else:
             self._send(self._scatter, locator)
+            self._sum_in_step(self._owned, n_samples, n_left)
             self._scattered += n_samples
         if self._undecided and n_left and self._scattered:
             with self._stopwatch("combine"):
                 self._decide(n_left)
+
+    def _sum_in_step(self, sums: Accumulator, n_samples: int, n_left: int) -> None:
+        """All ranks sum in the same round. Left to themselves, each would wait for every other."""
+        team = self._team
+        n_coming = 2 * min(n_samples, n_left) // team.size
+        if n_left and team.max(np.array([sums.is_due(n_coming)], np.int64))[0]:
+            with team.together(), self._stopwatch("accumulate"):
+                sums.sum_waiting()
 
     def _send(self, scatter: Scatter, locator: Locator) -> None:
         with self._stopwatch("combine"):

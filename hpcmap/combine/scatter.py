@@ -23,19 +23,18 @@ def find_owners(tiling: Tiling, tags: np.ndarray, owners: np.ndarray) -> None:
 
 @kernel
 def _sort_records(
-    fields: np.ndarray, owners: np.ndarray, counts: np.ndarray, out: np.ndarray
+    fields: np.ndarray, owners: np.ndarray, counts: np.ndarray, ends: np.ndarray, out: np.ndarray
 ) -> None:
-    counts[:] = 0
+    """Group the records by owner, and count them. `counts` starts at zero."""
     for rank in owners:
         counts[np.uint32(rank)] += 1
-    ends = np.zeros(len(counts), np.uint64)
-    for rank in range(1, len(counts)):
-        ends[rank] = ends[rank - 1] + np.uint64(counts[rank - 1])
+    for rank in range(len(counts)):
+        ends[rank] = ends[rank - 1] + counts[rank - 1] if rank else 0
     for i in range(len(owners)):
         place = ends[np.uint32(owners[i])]
-        ends[np.uint32(owners[i])] = place + np.uint64(1)
+        ends[np.uint32(owners[i])] = place + 1
         for field in range(RECORD):
-            out[place, field] = fields[field, i]
+            out[np.uint64(place), field] = fields[field, i]
 
 
 class Scatter:
@@ -49,9 +48,9 @@ class Scatter:
 
     def send(self, fields: np.ndarray, count: int) -> Iterator[np.ndarray]:
         """Send `fields[field, :count]`, and yield this rank's `records[sample, field]`."""
-        counts = np.empty(self._team.size + 1, np.int64)
+        counts, ends = np.zeros((2, self._team.size + 1), np.int64)
         find_owners(self._tiling, fields[TAG, :count], self._owners)
-        _sort_records(fields, self._owners[:count], counts, self._outgoing)
+        _sort_records(fields, self._owners[:count], counts, ends, self._outgoing)
         return _in_pieces(self._team, self._outgoing, counts[:-1], self._incoming)
 
 

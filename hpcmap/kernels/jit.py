@@ -19,13 +19,17 @@ from typing import Any
 import llvmlite.binding
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent.parent
+# Kernels cannot allocate or return arrays. In exchange numba keeps no atomic reference counts,
+# which took a tenth of their time.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
-    dispatcher = numba.njit(error_model="numpy")(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
     if (folder := cache_folder()) is not None and not numba.config.DISABLE_JIT:
         users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
@@ -38,9 +42,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, into its callers."""
-    return numba.njit(
-        forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
-    )(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 @functools.cache
@@ -87,8 +89,11 @@ class _ForgivingCache(FunctionCache):
     """A damaged entry or a full disk costs a compilation, not the run."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # The base class would first load all that numba can compile, scipy.linalg included,
+        # which is a third of a short run. Finished code needs only the runtime.
+        rtsys.initialize(target_context)
         try:
-            found = super().load_overload(sig, target_context)
+            found = self._load_overload(sig, target_context)
         except Exception:
             with contextlib.suppress(OSError):
                 self.flush()

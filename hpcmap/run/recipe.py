@@ -57,13 +57,12 @@ def make_recipe(inputs: Any, options: MapOptions, team: Team) -> Recipe:
         catalog = build_catalog(observations, options, notes)
         samples = dict.fromkeys(catalog.pair_names, 0)
         with_hwp, models = set(), set()
-        for observation in catalog.observations:
-            for model in observation.pairs:
-                if model.name in samples:
-                    samples[model.name] += observation.n_samples
-                    models.add(model)
-                    if observation.has_hwp:
-                        with_hwp.add(model.name)
+        for observation, chosen in zip(catalog.observations, catalog.selections, strict=True):
+            for name, index in chosen.items():
+                samples[name] += observation.n_samples
+                models.add(observation.pairs[index])
+            if observation.has_hwp:
+                with_hwp.update(chosen)
         without_hwp = [name for name in samples if name not in with_hwp]
         spins = _choose_spins(options, without_hwp)
         rotation = _rotation(catalog.frame, options.frame)

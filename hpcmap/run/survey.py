@@ -74,9 +74,7 @@ def _pixels_in(
 def _choose_stretches(recipe: Recipe, count: int) -> tuple[list[tuple[Segment, int]], int]:
     """Stretches spread evenly over time and pairs, and the number that the input holds."""
     observations = recipe.catalog.observations
-    selected = [
-        [i for i, m in enumerate(o.pairs) if m.name in recipe.samples] for o in observations
-    ]
+    selected = [list(chosen.values()) for chosen in recipe.catalog.selections]
     ends = np.cumsum(
         [-(-o.n_samples // _STRETCH) * len(s) for o, s in zip(observations, selected, strict=True)]
     )

@@ -124,12 +124,17 @@ def _header(
 ) -> bytes:
     from astropy.io import fits
 
-    form = _FORMS[product.dtype(dtype).name]
-    columns = [fits.Column("PIXEL", _FORMS["int32"])] if partial else []
-    columns += [fits.Column(name, form) for name in product.columns]
-    header = fits.BinTableHDU.from_columns(columns).header
-    header["NAXIS2"] = n_rows
-    for number, unit in enumerate(product.units, start=1 + partial):
+    # Card by card, because BinTableHDU would double the time that astropy takes to load.
+    columns = [("PIXEL", "int32", "")] if partial else []
+    stored = product.dtype(dtype).name
+    columns += [
+        (name, stored, unit) for name, unit in zip(product.columns, product.units, strict=True)
+    ]
+    header = fits.Header({"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2})
+    header.update(NAXIS1=product.row_bytes(dtype) + 4 * partial, NAXIS2=n_rows)
+    header.update(PCOUNT=0, GCOUNT=1, TFIELDS=len(columns))
+    for number, (name, kind, unit) in enumerate(columns, start=1):
+        header.update({f"TTYPE{number}": name, f"TFORM{number}": _FORMS[kind]})
         if unit:
             header[f"TUNIT{number}"] = _ascii(unit)
     header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", NSIDE=nside, POLCCONV="COSMO")
