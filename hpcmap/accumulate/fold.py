@@ -19,12 +19,16 @@ from hpcmap.kernels.memory import BLOCK, add_to_rows, get, load, prefetch, put, 
 from hpcmap.kernels.trig import sincos
 from hpcmap.read.observation import PairModel
 
-_STAGE = 8192  # samples summed in one go
+# Samples summed in one go. With few, the next page arrives from memory meanwhile; but arcs
+# want a whole tile's, so that their moments are seldom moved.
+_SHORT_STAGE, _STAGE = PAGE, 8192
 _FIELD = _STAGE + 5 * BLOCK  # not a power of two, or the arrays would share cache sets
+_TILE_END_STAGE = 256
 _MODEL_VALUES = 5
 
 
 class Workspace(NamedTuple):
+    stage: int
     models: np.ndarray  # of each PairModel: weight, then both responses as (real, imaginary)
     places: np.ndarray  # flat index of each staged record
     starts: np.ndarray  # flat index of its pixel's row
@@ -38,6 +42,7 @@ def new_workspace(layout: Layout, models: Sequence[PairModel]) -> Workspace:
     values = [(m.weight, *(p for z in m.response for p in (z.real, z.imag))) for m in models]
     n_factors = HARMONICS + 2 * layout.n_harmonics + layout.n_powers
     work = Workspace(
+        _SHORT_STAGE if layout.arc == ABSENT else _STAGE,
         np.array(values, float).reshape(-1),
         np.zeros(_FIELD, np.int64),
         np.zeros(_FIELD, np.int64),
@@ -172,7 +177,7 @@ def fold(
                 n_staged += 1
             page = following
             last = page == 0 and (done == len(tiles) or n_rows + in_tile > max_rows)
-            if last or n_staged > (_STAGE - PAGE if page else _STAGE // 32):
+            if last or n_staged > (work.stage - PAGE if page else min(work.stage - PAGE, _TILE_END_STAGE)):
                 _sum_staged(records, values, layout, work, n_staged)
                 n_staged = 0
         if not indexed:

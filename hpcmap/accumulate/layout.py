@@ -120,8 +120,8 @@ def make_layout(
 
     padded = math.ceil(len(sums) / BLOCK) * BLOCK
     factors = np.array(sums + [(ZERO, ZERO)] * (padded - len(sums)))
-    # Rows that fill whole cache lines are quicker, but not worth more than two empty columns.
-    stride = padded if padded - len(sums) <= 2 else len(sums)
+    # Rows that fill whole cache lines are quicker, but not worth more than three empty columns.
+    stride = padded if padded - len(sums) <= 3 else len(sums)
     limit = -1.0 if order is None else float(max_arc)
     return Layout(
         stride, factors, n_harmonics, n_powers, n_terms, fourier, legendre, limit, moments,

@@ -10,7 +10,7 @@ from hpcmap.accumulate.layout import ABSENT, ARC_COLUMNS, HITS, Layout
 from hpcmap.accumulate.tiles import Tiling, aligned_empty, local_tile
 from hpcmap.kernels.jit import inline, kernel
 from hpcmap.kernels.lanes import WIDTH, spread
-from hpcmap.kernels.memory import store
+from hpcmap.kernels.memory import prefetch, store
 
 ROWS, INDEXES = range(2)
 BLOCK_BYTES = 2 << 20
@@ -99,6 +99,13 @@ def zero_row(values: np.ndarray, row: int, stride: int) -> None:
     """Zero the newest row. This may spill into the next, which is not in use."""
     for column in range(0, stride, WIDTH):
         store(values, row * stride + column, spread(0.0))
+
+
+@inline
+def prefetch_row_number(table: PixelTable, pixel: int) -> None:
+    tiling = table.tiling
+    index = int(table.index_of_tile[local_tile(tiling, pixel)]) << tiling.shift
+    prefetch(table.row_of_pixel, index + (pixel & ((1 << tiling.shift) - 1)))
 
 
 @inline

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcmap.accumulate.arcs import HALF
 from hpcmap.accumulate.layout import ABSENT, WEIGHT, Layout
-from hpcmap.accumulate.table import PixelTable, row_for
+from hpcmap.accumulate.table import PixelTable, prefetch_row_number, row_for
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH, any_lane, spread, where
 from hpcmap.kernels.memory import BLOCK, add_to_rows, get, prefetch, put
@@ -101,6 +101,7 @@ def add_shares(
     """Add shares to the totals of all pairs. `starts` is scratch; `shares` is changed."""
     values, stride, n = totals.values, totals.stride, len(pixels)
     for i in range(n):
+        prefetch_row_number(totals, np.int64(pixels[min(i + 4 * WIDTH, n - 1)]))
         starts[i] = row_for(totals, np.int64(pixels[i])) * stride
     for i in range(n, n + 3 * WIDTH):
         starts[i] = 0

@@ -12,7 +12,7 @@ from hpcmap.accumulate.layout import ABSENT, Basis, Layout
 from hpcmap.accumulate.tiles import aligned_empty
 from hpcmap.kernels.jit import inline
 from hpcmap.kernels.lanes import WIDTH, Lanes, any_lane, fma, spread, where
-from hpcmap.kernels.memory import BLOCK, get, put, read_rows
+from hpcmap.kernels.memory import BLOCK, get, prefetch, put, read_rows
 
 UNSEEN = -1.6375e30
 
@@ -52,6 +52,8 @@ def read_pixels(
         starts[lane] = min(first + lane, n_rows - 1) * stride
     for column in range(0, stride, BLOCK):
         read_rows(rows, starts, 0, column, slots)
+        for lane in range(WIDTH):
+            prefetch(rows, (first + WIDTH + lane) * stride + column)
 
 
 @inline
