@@ -177,7 +177,9 @@ def fold(
                 n_staged += 1
             page = following
             last = page == 0 and (done == len(tiles) or n_rows + in_tile > max_rows)
-            if last or n_staged > (work.stage - PAGE if page else min(work.stage - PAGE, _TILE_END_STAGE)):
+            if last or n_staged > (
+                work.stage - PAGE if page else min(work.stage - PAGE, _TILE_END_STAGE)
+            ):
                 _sum_staged(records, values, layout, work, n_staged)
                 n_staged = 0
         if not indexed:

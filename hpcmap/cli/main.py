@@ -9,7 +9,7 @@ from typing import NoReturn
 import click
 
 from hpcmap import __version__
-from hpcmap.cli.launch import launched_rank
+from hpcmap.cli.launch import launched_rank, leave_message_to_first_rank
 from hpcmap.errors import InputError, Stopped
 from hpcmap.run.threads import limit_thread_pools
 
@@ -85,6 +85,8 @@ def _leave(status: int, message: str, *, alone: bool) -> NoReturn:
             mpi.COMM_WORLD.Abort(status)
         # Launchers kill the job when one rank exits, so wait until the message is out.
         mpi.COMM_WORLD.Barrier()
-    elif launched_rank() == 0:
-        print(message, file=sys.stderr, flush=True)
+    else:
+        if launched_rank() == 0:
+            print(message, file=sys.stderr, flush=True)
+        leave_message_to_first_rank()
     sys.exit(status)

@@ -39,7 +39,7 @@ class Budget:
 def default_cap(team: Team) -> int:
     """Each rank's share of its node; the smallest of them. Collective."""
     with team.together():
-        cap = _DEFAULT_SHARE * node_memory() / (ranks_on_node() if team.comm is not None else 1)
+        cap = _DEFAULT_SHARE * node_memory() / ranks_on_node()
     return -int(team.max(np.array([-cap]))[0])
 
 
