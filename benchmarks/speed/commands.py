@@ -148,6 +148,8 @@ def memory(bench: Bench) -> None:
             8192,
             "--partial",
         ),
+        "tiny": (write_files(bench.scratch / "tiny", 10**4, 1, n_files=1), 2, 4),
+        "the demo's three pairs": (["demo"], 2, 128, "--write", "all"),
         "Nside 128, 1e7 samples": (scan[:1], 1, 128, "--memory", "600M"),
         "Nside 128, 1e8 samples": (scan, 1, 128, "--memory", "600M"),
         "Nside 512, 1e7 samples": (scan[:1], 1, 512),
@@ -180,7 +182,8 @@ def sky_2048(bench: Bench) -> None:
     survey = bench.scratch / "survey.toml"
     # A wide beam keeps the simulated sky small, so that the memory is the map-maker's own.
     survey.write_text(
-        'preset = "epic"\nsample_rate_hz = 32\nnside = 64\nfwhm_arcmin = 180\npairs.p0.axis_ratio = 1\n'
+        'preset = "epic"\nsample_rate_hz = 32\nnside = 64\nfwhm_arcmin = 180\n'
+        "pairs.p0.axis_ratio = 1\n"
     )
     case = partial(_with_plan, bench, [survey], "--nside", 2048, "--memory", "8G", ranks=2)
     cases = bench.interleave({"Nside 2048": case})

@@ -25,24 +25,26 @@ _PACKAGE = Path(__file__).parent.parent
 # Kernels cannot allocate or return arrays. In exchange numba keeps no atomic reference counts,
 # which took a tenth of their time.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_NO_WRAPPER: dict[str, Any] = {"no_cpython_wrapper": True}
+_SETTINGS: Any = numba.config  # its attributes are made at run time
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    if (folder := cache_folder()) is not None and not numba.config.DISABLE_JIT:
-        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    if (folder := cache_folder()) is not None and not _SETTINGS.DISABLE_JIT:
+        users_folder, _SETTINGS.CACHE_DIR = _SETTINGS.CACHE_DIR, str(folder)
         try:
             dispatcher._cache = _ForgivingCache(function)
         finally:
-            numba.config.CACHE_DIR = users_folder
+            _SETTINGS.CACHE_DIR = users_folder
         _compile_once(dispatcher, folder)
     return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, into its callers."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_OPTIONS, **_NO_WRAPPER)(function)
 
 
 @functools.cache
@@ -73,8 +75,8 @@ def _build_key() -> str:
         numba.__version__,
         sys.version,
         str(_PACKAGE),
-        numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
-        numba.config.CPU_FEATURES,
+        _SETTINGS.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
+        _SETTINGS.CPU_FEATURES,
         llvmlite.binding.get_host_cpu_features().flatten(),
     )
     digest = hashlib.sha256(repr(build).encode())

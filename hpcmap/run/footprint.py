@@ -10,7 +10,7 @@ from hpcmap.run.recipe import Recipe
 from hpcmap.run.survey import Coverage
 from hpcmap.solve.eliminate import share_stride
 
-# The interpreter with numba, HDF5, MPI and the kernels; somewhat more while it compiles them.
+# Set aside for the interpreter with numba, HDF5 and MPI, which is enough to compile in.
 PROCESS_BYTES = 230 << 20
 RECORD_BYTES = PAGE_BYTES / PAGE
 # A round's samples as read, converted, located, sent and received; then the batches in flight.

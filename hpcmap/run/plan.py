@@ -22,6 +22,7 @@ from hpcmap.run.recipe import Recipe
 from hpcmap.run.survey import Coverage, survey_coverage, widest_coverage
 from hpcmap.write.fits import STRIPE_BYTES
 
+_WARM_BYTES, _MPI_BYTES = 155 << 20, 30 << 20  # measured, with the kernels already compiled
 _MEMORY_MARGIN = 1.25
 _TIME_MARGIN = 3
 _NODE_SHARE = 0.9
@@ -36,7 +37,7 @@ class Rates:
     point: float = 5e-9
     per_sum: float = 0.7e-9  # of a sample
     scatter: float = 8e-9
-    per_entry: float = 0.25e-9  # of a pixel's matrix, for each term eliminated
+    per_entry: float = 0.2e-9  # of a pixel's matrix, for each term eliminated
     write_byte: float = 2e-9
     writers: int = 16  # more ranks than this are assumed to write no faster
 
@@ -85,12 +86,17 @@ def make_plan(
     budget = divide_memory(
         recipe, model if is_estimate else assumed, in_group, cap, overhead, is_estimate=is_estimate
     )
-    peak = int(overhead + expected_peak(model, budget))
+    # The budget's reserves are for the worst case: a cold cache, and every buffer full.
+    filled = min(1.0, model.largest_fit / in_group / round_length(in_group))
+    unused = (
+        PROCESS_BYTES - _WARM_BYTES - _MPI_BYTES * (ranks > 1) + (1 - 0.7 * filled) * model.buffers
+    )
+    peak = int(overhead + expected_peak(model, budget) - unused)
     disk = sum(output_sizes(recipe, coverage.pixels))
     seconds = _seconds(
         recipe, coverage, ranks, disk, Rates() if read_s is None else Rates(read=read_s)
     )
-    request = recipe.options.memory or min(cap, int(peak * _MEMORY_MARGIN))
+    request = recipe.options.memory or min(cap, int((peak + unused) * _MEMORY_MARGIN))
     minutes = max(5, math.ceil(_TIME_MARGIN * sum(seconds.values()) / 60))
     largest = max(
         MOST_RECEIVED * round_length(ranks) * RECORD * 8,
@@ -108,7 +114,9 @@ def make_plan(
         "least_memory_bytes": int(least),
         "largest_message_bytes": min(largest, messages.MESSAGE_BYTES),
         "disk_bytes": disk,
-        "checkpoint_bytes": int(max(peak - overhead - model.buffers - model.maps, 0) * ranks),
+        "checkpoint_bytes": int(
+            max(peak + unused - overhead - model.buffers - model.maps, 0) * ranks
+        ),
         "seconds": seconds | {"total": sum(seconds.values())},
         "read_was_timed": read_s is not None,
         "sbatch": {

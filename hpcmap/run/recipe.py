@@ -56,7 +56,8 @@ def make_recipe(inputs: Any, options: MapOptions, team: Team) -> Recipe:
     with team.together():
         catalog = build_catalog(observations, options, notes)
         samples = dict.fromkeys(catalog.pair_names, 0)
-        with_hwp, models = set(), set()
+        with_hwp: set[str] = set()
+        models = set()
         for observation, chosen in zip(catalog.observations, catalog.selections, strict=True):
             for name, index in chosen.items():
                 samples[name] += observation.n_samples

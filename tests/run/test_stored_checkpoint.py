@@ -4,8 +4,9 @@ import os
 import shutil
 from pathlib import Path
 
-from hpcmap import make_maps
 from support.dense import assert_same_sky
+
+from hpcmap import make_maps
 
 # It was stopped in the second of two pairs, with records, sums, totals and a leakage file.
 STORED = Path(__file__).with_name("checkpoint_v1")
