@@ -22,8 +22,8 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent.parent
-# Kernels cannot allocate or return arrays. In exchange numba keeps no atomic reference counts,
-# which took a tenth of their time.
+# numba's atomic reference counts cost a tenth of a kernel's time, so they are off unless it
+# makes arrays, which it may do with np.empty and np.zeros alone.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _NO_WRAPPER: dict[str, Any] = {"no_cpython_wrapper": True}
 _SETTINGS: Any = numba.config  # its attributes are made at run time
@@ -31,7 +31,8 @@ _SETTINGS: Any = numba.config  # its attributes are made at run time
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    allocates = not {"empty", "zeros"}.isdisjoint(function.__code__.co_names)
+    dispatcher = numba.njit(**_OPTIONS | {"_nrt": allocates})(function)
     if (folder := cache_folder()) is not None and not _SETTINGS.DISABLE_JIT:
         users_folder, _SETTINGS.CACHE_DIR = _SETTINGS.CACHE_DIR, str(folder)
         try:
