@@ -22,15 +22,15 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent.parent
-# numba's atomic reference counts cost a tenth of a kernel's time, so they are off unless it
-# makes arrays, which it may do with np.empty and np.zeros alone.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _NO_WRAPPER: dict[str, Any] = {"no_cpython_wrapper": True}
 _SETTINGS: Any = numba.config  # its attributes are made at run time
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, on first use, and keep the result on disk."""
+    # numba's atomic reference counts cost a tenth of the time. They are off, here and in what
+    # the kernel calls, unless it makes arrays with np.empty or np.zeros.
     allocates = not {"empty", "zeros"}.isdisjoint(function.__code__.co_names)
     dispatcher = numba.njit(**_OPTIONS | {"_nrt": allocates})(function)
     if (folder := cache_folder()) is not None and not _SETTINGS.DISABLE_JIT:
