@@ -29,7 +29,7 @@ def run_part(part: str, out: Path, nside: int, slowdown: float, realisations: in
             record = Satellite(nside, out).all_cases()
             figures.plot_satellite(record, picture)
         case "satellite-causes":
-            record = satellite_causes(nside // 2, out)
+            record = satellite_causes(nside, out)
         case "balloon":
             record = balloon_case(slowed_balloon(slowdown), realisations, out)
             figures.plot_balloon(record, picture)
@@ -63,7 +63,7 @@ def _show(record: dict[str, Any], indent: str = "  ") -> None:
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(SCALED + FULL_SIZE))
 @click.option("--out", type=click.Path(path_type=Path, file_okay=False), required=True)
-@click.option("--nside", type=click.Choice([64, 128, 256, 512]), default=256, show_default=True)
+@click.option("--nside", type=click.Choice([64, 128, 256, 512]), default=128, show_default=True)
 @click.option("--slowdown", type=click.FloatRange(1, 30), default=10, show_default=True)
 @click.option("--realisations", type=click.IntRange(2), default=100, show_default=True)
 def main(parts: tuple[str, ...], out: Path, nside: int, slowdown: float, realisations: int) -> None:

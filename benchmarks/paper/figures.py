@@ -6,6 +6,7 @@ from typing import Any
 import healpy
 import matplotlib.pyplot as plt
 import numpy as np
+from PIL import Image
 
 from benchmarks.paper.maps import Maps
 
@@ -34,9 +35,17 @@ def _points(
     axes.errorbar(ell, values, errors, fmt=marker + line, color=colour, label=label, ms=4, lw=1)
 
 
+def shrink(path: Path) -> None:
+    """A palette makes the file a third of the size."""
+    with Image.open(path) as picture:
+        small = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    small.save(path, optimize=True)
+
+
 def _save(figure: Any, path: Path) -> None:
-    figure.savefig(path, dpi=80, pil_kwargs={"optimize": True})
+    figure.savefig(path, dpi=80)
     plt.close(figure)
+    shrink(path)
 
 
 def _spectra(axes: Any, case: Record) -> None:
@@ -103,7 +112,7 @@ def plot_balloon(case: Record, path: Path) -> None:
 def plot_coverage(satellite: Maps, balloon: Maps, path: Path) -> None:
     """In the paper's frames: Galactic for the satellite, and ecliptic for the balloon."""
     figure = plt.figure(figsize=(10, 6.4))
-    scans = [("EPIC-like", satellite, "EG"), ("LSPE-like", balloon, "CE")]
+    scans = [("EPIC-like, Galactic", satellite, "EG"), ("LSPE-like, ecliptic", balloon, "CE")]
     for row, (name, maps, frames) in enumerate(scans):
         for column, (title, values) in enumerate([("hits", maps.hits), ("$p_2$", maps.p2)]):
             seen = maps.hits > 0
@@ -117,5 +126,6 @@ def plot_coverage(satellite: Maps, balloon: Maps, path: Path) -> None:
                 max=float(f"{np.percentile(values[seen], 99):.2g}"),
                 title=f"{name}: {title}",
                 badcolor="0.85",
+                notext=True,
             )
     _save(figure, path)
