@@ -1,12 +1,13 @@
 """Getting each round of records into their owners' sums, by either strategy."""
 
+import math
 import time
 from collections import Counter
 
 import numpy as np
 
 from hpcmap.accumulate.accumulator import Accumulator
-from hpcmap.accumulate.pointing import Locator
+from hpcmap.accumulate.pointing import RECORD, Locator
 from hpcmap.accumulate.table import table_bytes
 from hpcmap.combine.allreduce import reduce_sums
 from hpcmap.combine.scatter import Scatter
@@ -16,6 +17,11 @@ from hpcmap.run.stopwatch import Stopwatch
 _PROBE_VALUES = 1 << 15
 # Around the Allreduce itself a row is written to fresh memory, picked out and merged.
 _COPIES_PER_REDUCTION = 3
+
+
+def largest_worth_reducing(samples_per_rank: float) -> float:
+    """Bytes of sums. Larger ones could save little time, and every rank would hold them all."""
+    return samples_per_rank * 8 * RECORD / 16
 
 
 class Combiner:
@@ -110,16 +116,15 @@ class Combiner:
             return
         n_tiles = max(owned_tiles, local_tiles / team.size)
         size = table_bytes(tiling, self._owned.layout.stride, n_tiles * tiling.tile_pixels, n_tiles)
-        if not self._reducing and size > self._local_bytes / 2:
-            self._undecided = False
-            return
-        reduce_s = size * self._measure_reduction()
+        per_rank = (self._scattered + self._kept + n_left) / team.size
+        is_small = size <= min(largest_worth_reducing(per_rank), self._local_bytes / 2)
+        reduce_s = size * self._measure_reduction() if is_small else math.inf
         avoidable_s = spent_s / self._scattered * (self._kept + n_left)
-        if not self._reducing:
-            self._reducing = reduce_s < min(spent_s, avoidable_s / 2)
-        elif reduce_s > avoidable_s:
+        if reduce_s > avoidable_s:
             self.flush()
             self._reducing = self._undecided = False
+        elif reduce_s < min(spent_s, avoidable_s / 2):
+            self._reducing = True
 
     def _measure_reduction(self) -> float:
         """Seconds per byte, the same on all ranks."""

@@ -139,5 +139,6 @@ def expected_peak(model: MemoryModel, budget: Budget) -> float:
     everything = model.waiting(model.samples)
     enough = model.waiting(max(FEWEST_WAITING, budget.owned.waiting_depth * model.tile_area))
     waiting = min(enough, budget.owned.waiting_bytes)
-    local = min(budget.local_bytes, model.local) if model.reduces else 0
-    return model.peak(local if model.reduces else waiting, model.reduces or waiting < everything)
+    if model.may_reduce and budget.local:
+        return model.peak(min(budget.local_bytes, model.local), True)
+    return model.peak(waiting, waiting < everything)

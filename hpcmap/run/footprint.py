@@ -6,6 +6,7 @@ from hpcmap.accumulate.accumulator import FEWEST_WAITING
 from hpcmap.accumulate.buckets import PAGE, PAGE_BYTES
 from hpcmap.accumulate.table import table_bytes
 from hpcmap.accumulate.tiles import tile_sky
+from hpcmap.combine.combiner import largest_worth_reducing
 from hpcmap.run.recipe import Recipe
 from hpcmap.run.survey import Coverage
 from hpcmap.solve.eliminate import share_stride
@@ -64,9 +65,12 @@ class MemoryModel:
         self.local = (
             min(n_read, max(FEWEST_WAITING, DEEP_DEPTH * coverage.tile_area)) * RECORD_BYTES
         )
-        self.local += table_bytes(
+        local_sums = table_bytes(
             tiling, layout.stride, min(n_read, coverage.pixels), n_tiles * ranks
         )
+        self.local += local_sums
+        is_deep = options.reduce == "auto" and local_sums <= largest_worth_reducing(n_read)
+        self.may_reduce = self.reduces or (is_deep and ranks > 1)
         self.buffers = _BATCH_BYTES + round_length(ranks) * _ROUND_BYTES_PER_SAMPLE
         self.kept = 0.0
         if in_memory:

@@ -30,6 +30,8 @@ from hpcmap.write.fits import file_bytes
 from hpcmap.write.folder import SUMMARY, OutputFolder
 from hpcmap.write.sink import FolderSink, MemorySink, within
 
+_HEALPY_BYTES = 90 << 20  # with the parts of scipy and matplotlib that it loads
+
 
 def run_job(
     inputs: Any, options: MapOptions, team: Team, progress: Progress, process_bytes: int = 0
@@ -93,8 +95,11 @@ def _agree_on_groups(recipe: Recipe, team: Team, room: int) -> int:
 
 
 def input_bytes(recipe: Recipe, team: Team) -> int:
-    """Memory that the input itself takes on each rank, such as a simulation's sky."""
-    return sum(observation.resident_bytes(team) for observation in recipe.catalog.observations)
+    """Memory that the input takes on each rank: a simulation's sky, and further libraries."""
+    observations = recipe.catalog.observations
+    is_simulated = any(observation.format == "simulation" for observation in observations)
+    libraries = _HEALPY_BYTES if is_simulated or len(recipe.rotation) else 0
+    return libraries + sum(observation.resident_bytes(team) for observation in observations)
 
 
 def close_observations(recipe: Recipe) -> None:
