@@ -23,13 +23,20 @@ def find_owners(tiling: Tiling, tags: np.ndarray, owners: np.ndarray) -> None:
 
 @kernel
 def _sort_records(
-    fields: np.ndarray, owners: np.ndarray, counts: np.ndarray, ends: np.ndarray, out: np.ndarray
+    fields: np.ndarray,
+    owners: np.ndarray,
+    order: np.ndarray,
+    counts: np.ndarray,
+    ends: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Group the records by owner, and count them. `counts` starts at zero."""
+    """Group the records by owner, in the given order of owners. `counts` starts at zero."""
     for rank in owners:
         counts[np.uint32(rank)] += 1
-    for rank in range(len(counts)):
-        ends[rank] = ends[rank - 1] + counts[rank - 1] if rank else 0
+    place = 0
+    for rank in order:
+        ends[rank] = place
+        place += counts[rank]
     for i in range(len(owners)):
         place = ends[np.uint32(owners[i])]
         ends[np.uint32(owners[i])] = place + 1
@@ -42,6 +49,8 @@ class Scatter:
 
     def __init__(self, team: Team, tiling: Tiling, capacity: int) -> None:
         self._team, self._tiling = team, tiling
+        # This rank's own records come after those to be sent, since MPI need not copy them.
+        self._order = np.array([*np.delete(np.arange(team.size), team.rank), team.rank, team.size])
         self._owners = np.empty(capacity, np.int32)
         self._outgoing = np.empty((capacity, RECORD))
         self._incoming = np.empty((MOST_RECEIVED * capacity + team.size, RECORD))
@@ -50,8 +59,12 @@ class Scatter:
         """Send `fields[field, :count]`, and yield this rank's `records[sample, field]`."""
         counts, ends = np.zeros((2, self._team.size + 1), np.int64)
         find_owners(self._tiling, fields[TAG, :count], self._owners)
-        _sort_records(fields, self._owners[:count], counts, ends, self._outgoing)
-        return _in_pieces(self._team, self._outgoing, counts[:-1], self._incoming)
+        _sort_records(fields, self._owners[:count], self._order, counts, ends, self._outgoing)
+        rank = self._team.rank
+        own = self._outgoing[ends[rank] - counts[rank] : ends[rank]]
+        counts[rank] = 0
+        yield from _in_pieces(self._team, self._outgoing, counts[:-1], self._incoming)
+        yield own
 
 
 def deliver(

@@ -23,6 +23,7 @@ from hpcmap.run.survey import Coverage, survey_coverage, widest_coverage
 from hpcmap.solve.eliminate import share_stride
 
 _DEFAULT_SHARE = 0.9  # of the memory found, to leave some for the system
+_SCRATCH_BYTES = 4 << 20  # of the buffers; the tables count their scratch rows as their own
 _MOST_RANKS = 1 << 16
 
 
@@ -95,7 +96,7 @@ def divide_memory(
     final_bytes = model.map_row_bytes if model.single_fit else 8 * share_stride(recipe.layout)
     return Budget(
         cap=cap,
-        usable=int(room - model.buffers),
+        usable=int(room - model.buffers + _SCRATCH_BYTES),
         owned=Allowance(
             int(min(waiting, all_records, reservable)), depth, min(most_rows, model.owned_pixels)
         ),

@@ -85,6 +85,11 @@ class _Mapper:
 
     def _check_memory(self) -> None:
         held = sum(part.nbytes for part in (*self._sums, *self._solvers, self._run.sink))
+        if self._run.n_groups == 1 and self._sums:
+            # The maps will need room too, and that is better found now than after all the data.
+            solver = self._solvers[0]
+            table = self._sums[0].table if solver.totals is None else solver.totals
+            held = max(held, table.nbytes + table.n_rows * solver.map_row_bytes)
         if held > self._run.budget.usable:
             raise MemoryError("more pixels were hit than there is room for")
 

@@ -36,7 +36,7 @@ class Rates:
     read: float = 100e-9  # a simulated sample; for files it is measured
     point: float = 5e-9
     per_sum: float = 0.7e-9  # of a sample
-    scatter: float = 8e-9
+    scatter: float = 15e-9
     per_entry: float = 0.2e-9  # of a pixel's matrix, for each term eliminated
     write_byte: float = 2e-9
     writers: int = 16  # more ranks than this are assumed to write no faster
@@ -57,7 +57,11 @@ def make_plan(
     with team.together():
         read_s = _time_reading(recipe) if team.is_root else None
     read_s = team.bcast(read_s)
-    overhead = PROCESS_BYTES + input_bytes(recipe, Team())
+    # A simulation's sky is held once on a node, and each rank's cap covers its share.
+    simulations = (o for o in recipe.catalog.observations if o.format == "simulation")
+    sky_bytes = sum(observation.resident_bytes(Team()) for observation in simulations)
+    own_bytes = PROCESS_BYTES + input_bytes(recipe, Team()) - sky_bytes
+    overhead = own_bytes + sky_bytes // min(ranks or 1, node_cores)
     node_bytes = int(_NODE_SHARE * node_memory)
     with team.together():
         most = recipe.options.memory or node_bytes
@@ -65,17 +69,19 @@ def make_plan(
             ranks or fewest_ranks(recipe, coverage, (most - overhead) / 1.1, in_memory=False) or 1
         )
         model = MemoryModel(recipe, coverage, ranks, in_memory=False)
-        least = overhead + model.least
-        if least > most:
-            advice = what_would_do(recipe, coverage, ranks, most, overhead, in_memory=False)
-            raise InputError(f"{ranks} rank(s) with {format_size(most)} each are too few. {advice}")
-    per_node = min(ranks, node_cores, int(node_bytes // (recipe.options.memory or least * 1.1)))
+    each = recipe.options.memory or (own_bytes + model.least) * 1.1
+    room = node_memory if recipe.options.memory else node_bytes - sky_bytes
+    per_node = min(ranks, node_cores, int(room // each))
     n_nodes = -(-ranks // max(per_node, 1))
     per_node = -(-ranks // n_nodes)
     cap = recipe.options.memory or node_bytes // per_node
+    overhead = own_bytes + sky_bytes // per_node
 
     as_run = replace(recipe, options=replace(recipe.options, out=Path()))
     with team.together():
+        if overhead + model.least > cap:
+            advice = what_would_do(recipe, coverage, ranks, cap, overhead, in_memory=False)
+            raise InputError(f"{ranks} rank(s) with {format_size(cap)} each are too few. {advice}")
         n_groups = count_groups(as_run, ranks, per_node, cap - overhead)
     in_group = ranks // n_groups
     model = MemoryModel(recipe, coverage, in_group, in_memory=False)
@@ -111,7 +117,7 @@ def make_plan(
         "pair_groups": n_groups,
         "memory_cap_bytes": cap,
         "peak_memory_bytes": peak,
-        "least_memory_bytes": int(least),
+        "least_memory_bytes": int(overhead + model.least),
         "largest_message_bytes": min(largest, messages.MESSAGE_BYTES),
         "disk_bytes": disk,
         "checkpoint_bytes": int(
@@ -135,7 +141,7 @@ def _time_reading(recipe: Recipe) -> float | None:
         recipe.catalog.segments(recipe.catalog.pair_names[0]), key=lambda s: s.observation.n_samples
     )
     observation = segment.observation
-    if observation.resident_bytes(Team()):
+    if observation.format == "simulation":
         return None
     observation.read(segment.pair, 0, 1)  # opens the file and loads the kernels
     step, stop = round_length(1), min(4 * round_length(1), observation.n_samples)

@@ -13,6 +13,8 @@ from hpcmap.read.observation import Samples
 from hpcmap.run.recipe import Recipe
 
 _STRETCHES = (1024, 8192)
+_LONG_RUN = 10**9  # samples; beside these, the larger survey costs nothing
+_DEEP = 10  # samples a pixel
 _ENOUGH_REPEATS = 30
 _MOST_FOUND = 1 << 18
 _STRETCH = 512  # samples
@@ -34,7 +36,8 @@ def widest_coverage(recipe: Recipe) -> Coverage:
 
 def survey_coverage(recipe: Recipe, team: Team) -> Coverage:
     """Read short stretches from all over the input, and extrapolate. Collective."""
-    for n_stretches in _STRETCHES:
+    is_long = sum(recipe.samples.values()) > _LONG_RUN
+    for n_stretches in _STRETCHES[is_long:]:
         stretches, n_possible = _choose_stretches(recipe, n_stretches)
         found = _pixels_in(stretches, recipe, team)
         n_pixels, n_repeats = _extrapolate(found, n_possible)
@@ -48,6 +51,8 @@ def survey_coverage(recipe: Recipe, team: Team) -> Coverage:
     shift, widest = tile_sky(recipe.options.nside, 1).shift, widest_coverage(recipe)
     n_tiles, _ = _extrapolate([np.unique(pixels >> shift) for pixels in found], n_possible)
     tile_area = min(n_tiles * (1 << shift), widest.tile_area)
+    if n_pixels > tile_area / 2 and sum(recipe.samples.values()) > _DEEP * tile_area:
+        n_pixels = tile_area  # a deep scan fills its tiles, and the estimate errs low
     return Coverage(min(n_pixels, tile_area, widest.pixels), tile_area)
 
 

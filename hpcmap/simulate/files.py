@@ -21,6 +21,7 @@ from hpcmap.simulate.settings import Simulation
 from hpcmap.simulate.sky import input_sky
 from hpcmap.simulate.sky_map import FRAME_LETTERS
 from hpcmap.simulate.survey import UNITS, observe
+from hpcmap.write.folder import hold_folder
 
 CHUNK = 1 << 17  # samples made at a time
 _FILE_SAMPLES = (1 << 17, 1 << 24)  # least and most, of each pair
@@ -52,11 +53,12 @@ def write_simulation(
     out, team = Path(out), team or Team()
     progress = progress or Progress(team, enabled=False)
     (survey,) = observe(simulation, team)
-    with team.together():
-        if team.is_root:
-            _claim_folder(simulation, out, overwrite)
     stretches = _stretches(simulation.n_samples, out)
-    with _cleaning_up(survey, out, team):
+    with hold_folder(out, team), contextlib.ExitStack() as stack:
+        with team.together():
+            if team.is_root:
+                _claim_folder(simulation, out, overwrite)
+        stack.enter_context(_cleaning_up(survey, out, team))
         _write_streams(survey, stretches[team.rank :: team.size], team, progress)
         with team.together():
             if team.is_root:

@@ -50,6 +50,7 @@ class Solver:
         self._tallies = np.zeros((4, WIDTH))
         sky = {name: product for name, product in products.items() if name != "leakage"}
         self._maps = _Collector(sky, dtype, max_pixels)
+        self.map_row_bytes = self._maps.pixel_bytes
         self._leakage = _Collector({}, dtype, 0)
 
     @property
@@ -125,11 +126,11 @@ class _Collector:
             name: np.empty((capacity, len(product.columns)), product.dtype(dtype))
             for name, product in products.items()
         }
-        self._pixel_bytes = 4 + sum(product.row_bytes(dtype) for product in products.values())
+        self.pixel_bytes = 4 + sum(product.row_bytes(dtype) for product in products.values())
 
     @property
     def nbytes(self) -> int:
-        return self._count * self._pixel_bytes
+        return self._count * self.pixel_bytes
 
     def append(self, pixels: np.ndarray, answers: np.ndarray) -> None:
         part = slice(self._count, self._count + len(pixels))

@@ -28,6 +28,26 @@ _DERIVED = (
 )
 
 
+@contextlib.contextmanager
+def hold_folder(path: Path, team: Team) -> Iterator[None]:
+    """Create and lock a folder, and remove it again if it stays empty. Collective."""
+    with contextlib.ExitStack() as stack:
+        with team.together():
+            if team.is_root:
+                try:
+                    if not path.exists():
+                        stack.callback(_remove_if_empty, path)
+                    path.mkdir(parents=True, exist_ok=True)
+                    stack.enter_context(lock_folder(path))
+                except FileExistsError:
+                    raise InputError(
+                        f"cannot write to {path}: it is a file, not a folder"
+                    ) from None
+                except OSError as error:
+                    raise InputError(f"cannot write to {path}: {error.strerror}") from None
+        yield
+
+
 class OutputFolder:
     """Methods that take no path are collective."""
 
@@ -40,21 +60,13 @@ class OutputFolder:
 
     @contextlib.contextmanager
     def claim(self) -> Iterator[None]:
-        """Create and lock the folder. A run that fails leaves nothing, unless it can resume."""
-        with contextlib.ExitStack() as stack:
-            with self._team.together():
+        """Hold the folder. A run that fails leaves nothing, unless it can resume."""
+        with hold_folder(self.path, self._team):
+            try:
+                yield
+            finally:
                 if self._team.is_root:
-                    try:
-                        if not self.path.exists():
-                            stack.callback(_remove_if_empty, self.path)
-                        self.path.mkdir(parents=True, exist_ok=True)
-                        stack.enter_context(lock_folder(self.path))
-                    except FileExistsError:
-                        raise InputError(f"--out {self.path} is a file, not a folder") from None
-                    except OSError as error:
-                        raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
-                    stack.callback(self._tidy)
-            yield
+                    self._tidy()
 
     def _tidy(self) -> None:
         if not any(path.exists() for path in (self.checkpoint, self._ready, self._previous)):

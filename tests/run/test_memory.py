@@ -8,8 +8,12 @@ from support.dense import assert_same_sky
 from support.launch import run_hpcmap
 
 from hpcmap import InputError, Pair, make_maps
+from hpcmap.combine.team import Team
+from hpcmap.options import MapOptions, parse_options
 from hpcmap.run import budget
+from hpcmap.run.recipe import make_recipe
 from hpcmap.run.survey import Coverage
+from hpcmap.simulate import load_simulation, observe
 
 
 def random_pair(pixels, nside):
@@ -34,6 +38,18 @@ def test_a_sky_that_cannot_fit_is_refused_with_a_size_that_works(whole_sky, monk
     assert int(n_needed) > 1
     tight = make_maps(whole_sky, 128, memory=size)
     assert_same_sky(tight.gather(), make_maps(whole_sky, 128).gather(), 1e-9)
+
+
+@pytest.mark.parametrize("odd_bytes", range(0, 1500, 250))  # through one page of records
+def test_waiting_records_that_take_all_spare_memory_do_not_trip_the_cap(whole_sky, odd_bytes):
+    result = make_maps([whole_sky] * 2, 128, memory=(118 << 20) + odd_bytes)
+    assert result.gather("hits").sum() == 4_000_000
+
+
+def test_the_survey_takes_a_deep_scan_to_fill_its_tiles():
+    survey = observe(load_simulation("epic"), Team())
+    recipe = make_recipe(survey, parse_options(MapOptions, {"nside": 2048}), Team())
+    assert budget.survey_coverage(recipe, Team()).pixels > 0.99 * 12 * 2048**2
 
 
 def test_the_cap_holds_when_the_survey_sees_too_little(whole_sky, monkeypatch):

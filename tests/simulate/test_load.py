@@ -108,4 +108,5 @@ def test_the_manual_has_every_key_and_its_examples_load():
 def test_the_manuals_python_runs(capsys):
     (example,) = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)
     exec(example, {})
-    assert "'gain': 0.1," in capsys.readouterr().out
+    binned, cleaned = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
+    assert binned > cleaned > 0

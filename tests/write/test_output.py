@@ -11,6 +11,9 @@ from support.dense import reader_of
 from support.surveys import make_survey, part_of
 
 from hpcmap import InputError, make_maps
+from hpcmap.combine.team import Team
+from hpcmap.simulate import load_simulation, write_simulation
+from hpcmap.write.folder import hold_folder
 from hpcmap.write.products import leakage_paths
 
 PRODUCTS = ("maps", "hits", "cov", "binned", "coverage", "leakage/skewed")
@@ -166,3 +169,8 @@ def test_names_and_units_stay_text(tmp_path, pairs):
 def test_ordinary_names_are_kept():
     names = ["p0", "W0_000_C140", "D0A-150+D0B-150", "paire é 1.5"]
     assert list(leakage_paths(names).values()) == [f"leakage/{name}.fits" for name in names]
+
+
+def test_a_simulation_does_not_enter_a_folder_in_use(tmp_path):
+    with hold_folder(tmp_path, Team()), pytest.raises(InputError, match="in use"):
+        write_simulation(load_simulation("demo"), tmp_path)
