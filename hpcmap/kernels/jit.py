@@ -32,7 +32,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # numba's atomic reference counts cost a tenth of the time. They are off, here and in what
     # the kernel calls, unless it makes arrays with np.empty or np.zeros.
     allocates = not {"empty", "zeros"}.isdisjoint(function.__code__.co_names)
-    dispatcher = numba.njit(**_OPTIONS | {"_nrt": allocates})(function)
+    options: dict[str, Any] = {**_OPTIONS, "_nrt": allocates}
+    dispatcher: Any = numba.njit(**options)(function)
     if (folder := cache_folder()) is not None and not _SETTINGS.DISABLE_JIT:
         users_folder, _SETTINGS.CACHE_DIR = _SETTINGS.CACHE_DIR, str(folder)
         try:

@@ -53,12 +53,12 @@ def write_simulation(
     out, team = Path(out), team or Team()
     progress = progress or Progress(team, enabled=False)
     (survey,) = observe(simulation, team)
-    stretches = _stretches(simulation.n_samples, out)
     with hold_folder(out, team), contextlib.ExitStack() as stack:
         with team.together():
             if team.is_root:
                 _claim_folder(simulation, out, overwrite)
         stack.enter_context(_cleaning_up(survey, out, team))
+        stretches = _stretches(simulation.n_samples, out)
         _write_streams(survey, stretches[team.rank :: team.size], team, progress)
         with team.together():
             if team.is_root:

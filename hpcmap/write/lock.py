@@ -18,6 +18,7 @@ import psutil
 from hpcmap.errors import InputError
 from hpcmap.run.resources import environment_number
 
+_DYING_S = 1.0  # a killed run holds its lock until its memory has been freed
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 # Options of Lustre and NFS under which flock succeeds, unseen by other nodes.
 _NODE_ONLY_LOCKS = {"localflock", "nolock", "local_lock=flock", "local_lock=all"}
@@ -38,12 +39,15 @@ def lock_folder(folder: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def _flock(folder: Path) -> Iterator[bool]:
     """Yields whether there are locks. The system lets go when the process dies, however it dies."""
-    path = folder / ".lock"
+    path, deadline = folder / ".lock", time.monotonic() + _DYING_S
     while True:
         with path.open("a+", errors="replace") as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
+                if time.monotonic() < deadline:
+                    time.sleep(0.05)
+                    continue
                 file.seek(0)
                 raise InputError(_in_use(folder, file.read() or "just starting")) from None
             except OSError as error:

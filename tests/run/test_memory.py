@@ -24,7 +24,7 @@ def random_pair(pixels, nside):
 
 @pytest.fixture(scope="module")
 def whole_sky():
-    return random_pair(np.random.default_rng(0).integers(12 * 128**2, size=2_000_000), 128)
+    return random_pair(np.random.default_rng(0).permutation(2_000_000) % (12 * 128**2), 128)
 
 
 def test_a_sky_that_cannot_fit_is_refused_with_a_size_that_works(whole_sky, monkeypatch):
