@@ -21,7 +21,8 @@ _SAMPLES = 8 * 10**6
 
 # Assumed of the cluster; nothing here was measured on one.
 _LATENCY_S = 2e-6
-_RANK_BYTES_PER_S = 25e9 / 128  # one 200 Gb/s link for 128 ranks
+_NODE = 128  # ranks
+_RANK_BYTES_PER_S = 25e9 / _NODE  # one 200 Gb/s link for each node
 _FILE_SYSTEM_BYTES_PER_S = 500e9
 _STORED_BYTES = 20  # a pair-sample in float32, with the plate's angle shared
 _SMALL_COLLECTIVES = 5  # in a round of scatter, beside its two all-to-alls
@@ -69,26 +70,29 @@ def model(bench: Bench) -> None:
         Rates(),
     )
     findings = {}
-    for ranks in (64, 256, 1024, 4096):
+    for all_ranks, n_groups in ((256, 1), (256, 2), (1024, 1), (1024, 8), (4096, 1), (4096, 32)):
+        ranks, turns = all_ranks // n_groups, math.ceil(n_pairs / n_groups)
         tiling = tile_sky(2048, ranks)
         samples, pixels = pair_samples / ranks, tiling.n_pixels / ranks
         rounds = math.ceil(samples / round_length(ranks))
         # At worst an all-to-all is one message to each rank; an allreduce is a tree.
         messages = rounds * (2 * ranks + _SMALL_COLLECTIVES * 2 * math.log2(ranks))
+        totals_bytes = pixels * 8 * (1 + share_stride(layout)) * (n_groups > 1)
         seconds = {
-            "read": pair_samples * _STORED_BYTES / _FILE_SYSTEM_BYTES_PER_S,
+            "read": n_groups * pair_samples * _STORED_BYTES / _FILE_SYSTEM_BYTES_PER_S,
             "compute": samples * (rates.per_sample(layout) + rates.scatter)
             + pixels * rates.per_pixel(layout),
-            "transfer": samples * 8 * RECORD / _RANK_BYTES_PER_S,
+            "transfer": (samples * 8 * RECORD * (1 - _NODE / ranks) + totals_bytes / turns)
+            / _RANK_BYTES_PER_S,
             "latency": messages * _LATENCY_S,
         }
         tables = table_bytes(
             tiling, layout.stride + share_stride(layout), pixels, 2 * tiling.tiles_per_rank
         )
         held = tables + DEEP_DEPTH * pixels * RECORD_BYTES + 200 * round_length(ranks)
-        findings[str(ranks)] = {
-            **{f"{part}_s": round(value * n_pairs) for part, value in seconds.items()},
-            "total_s": round(sum(seconds.values()) * n_pairs),
+        findings[f"{all_ranks} ranks in {n_groups} group(s)"] = {
+            **{f"{part}_s": round(value * turns) for part, value in seconds.items()},
+            "total_s": round(sum(seconds.values()) * turns),
             "memory_mb": round((PROCESS_BYTES + held) / 1e6),
         }
     bench.save("model", {}, findings)
