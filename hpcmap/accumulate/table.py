@@ -35,10 +35,6 @@ class PixelTable(NamedTuple):
         return int(self.used[ROWS]) - 1
 
     @property
-    def capacity(self) -> int:
-        return len(self.pixel_of_row) - 1
-
-    @property
     def pixels(self) -> np.ndarray:
         return self.pixel_of_row[1 : self.used[ROWS]]
 

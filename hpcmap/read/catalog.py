@@ -38,6 +38,11 @@ class Catalog:
     # For each observation, the index of each selected pair. Like observations share one.
     selections: tuple[dict[str, int], ...] = field(default=(), repr=False)
 
+    @property
+    def has_arrays(self) -> bool:
+        """Whether some data is in one rank's memory, and so out of the others' reach."""
+        return any(observation.home_rank is not None for observation in self.observations)
+
     def segments(self, name: str) -> list[Segment]:
         """Where a pair's data is, in order of time."""
         observations = self.observations

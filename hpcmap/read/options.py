@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
 
-FRAMES = ("ecliptic", "galactic", "equatorial")
+FRAME_LETTERS = {"ecliptic": "E", "galactic": "G", "equatorial": "C"}  # as healpy names them
+FRAMES = tuple(FRAME_LETTERS)
 
 
 def option(default: Any, kind: str | tuple[str, ...], help: str, metavar: str | None = None) -> Any:

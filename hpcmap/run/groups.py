@@ -16,7 +16,7 @@ _LEAST_EFFICIENCY = 0.9
 def count_groups(recipe: Recipe, ranks: int, ranks_per_node: int, room: float) -> int:
     """As --pair-groups asks; or else as many groups of whole nodes as fit and are kept busy."""
     options, n_fits = recipe.options, len(recipe.fits(recipe.selections[0]))
-    if options.out is None or recipe.has_arrays:
+    if options.out is None or recipe.catalog.has_arrays:
         if (options.pair_groups or 1) > 1:
             raise InputError("--pair-groups needs --out, and input from files or a simulation")
         return 1

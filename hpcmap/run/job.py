@@ -151,7 +151,7 @@ def _open_work(run: Run, folder: OutputFolder, identity: dict[str, Any]) -> None
         run.progress.say("resuming from the checkpoint")
     else:
         folder.start_afresh()
-    if not recipe.has_arrays:
+    if not recipe.catalog.has_arrays:
         run.checkpoints = checkpoints
     folder.check_space(output_sizes(recipe, n_hit=0))
 

@@ -13,9 +13,9 @@ from hpcmap.errors import InputError
 from hpcmap.inputs import open_inputs
 from hpcmap.options import MapOptions
 from hpcmap.read.catalog import Catalog, build_catalog
+from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.run.timeline import Selection, choose_selections
 from hpcmap.write.products import Product, describe_products, leakage_paths
-from hpcmap.write.sink import FRAME_LETTERS
 
 SHARED = "shared"  # the name of the one fit for all pairs
 _UNDER_PI = math.pi - 1e-9  # an arc of pi or more is recorded as pi
@@ -37,11 +37,6 @@ class Recipe:
     @property
     def shares_one_fit(self) -> bool:
         return self.options.leakage == "shared" or not self.layout.n_terms
-
-    @property
-    def has_arrays(self) -> bool:
-        """Whether some data is in one rank's memory, and so out of the others' reach."""
-        return any(observation.home_rank is not None for observation in self.catalog.observations)
 
     def fits(self, selection: Selection) -> dict[str, tuple[str, ...]]:
         """The pairs that share each set of leakage terms."""
@@ -67,8 +62,7 @@ def make_recipe(inputs: Any, options: MapOptions, team: Team) -> Recipe:
         without_hwp = [name for name in samples if name not in with_hwp]
         spins = _choose_spins(options, without_hwp)
         rotation = _rotation(catalog.frame, options.frame)
-        at_home = any(o.home_rank is not None for o in catalog.observations)
-        if at_home and (options.checkpoint_every or options.resume):
+        if catalog.has_arrays and (options.checkpoint_every or options.resume):
             raise InputError("checkpoints need input from files or a simulation, not arrays")
     order = None if options.method == "fourier" else options.order
     layout = make_layout(

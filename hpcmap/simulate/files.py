@@ -15,11 +15,11 @@ import numpy as np
 from hpcmap.combine.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.observation import Observation
+from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.run.progress import Progress
 from hpcmap.simulate.faults import injected_faults
 from hpcmap.simulate.settings import Simulation
 from hpcmap.simulate.sky import input_sky
-from hpcmap.simulate.sky_map import FRAME_LETTERS
 from hpcmap.simulate.survey import UNITS, observe
 from hpcmap.write.folder import hold_folder
 

@@ -7,11 +7,12 @@ import healpy
 import numpy as np
 
 from hpcmap.errors import InputError
+from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.run.threads import thread_count
 from hpcmap.simulate.beam import GaussianBeam, beam_modes
 from hpcmap.simulate.keys import RULES, checked
 from hpcmap.simulate.settings import Simulation
-from hpcmap.simulate.sky_map import FRAME_LETTERS, map_coefficients
+from hpcmap.simulate.sky_map import map_coefficients
 from hpcmap.simulate.spectra_table import FIDUCIAL, read_spectra
 
 # The solar dipole as Planck measured it, and its Galactic longitude and latitude.

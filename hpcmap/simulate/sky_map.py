@@ -10,10 +10,10 @@ import numpy as np
 from astropy.io import fits
 
 from hpcmap.errors import InputError
+from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.simulate.settings import Sky
 from hpcmap.simulate.spectra_table import MICROKELVIN
 
-FRAME_LETTERS = {"ecliptic": "E", "galactic": "G", "equatorial": "C"}
 _FRAME_WORDS = {"E": "E", "ECLIPTIC": "E", "G": "G", "GALACTIC": "G"} | dict.fromkeys(
     ("C", "Q", "CELESTIAL", "EQUATORIAL"), "C"
 )

@@ -4,11 +4,10 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from hpcmap.combine.team import Team
+from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.write.fits import write_fits
 from hpcmap.write.folder import SUMMARY, OutputFolder, write_json
 from hpcmap.write.products import SparseMap
-
-FRAME_LETTERS = {"ecliptic": "E", "galactic": "G", "equatorial": "C"}
 
 
 def within(split: str, name: str) -> str:
