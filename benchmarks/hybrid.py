@@ -17,7 +17,7 @@ import numpy as np
 
 import hpcmap
 from benchmarks.paper.scaling import scaled_satellite
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.simulate import Simulation, load_simulation, observe
 from hpcmap.simulate.settings import SatelliteScan, SteppedPlate
 

@@ -6,15 +6,15 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from hpcmap.combine.team import Team, abort_if_alone
+from hpcmap.base import signals
+from hpcmap.base.progress import Progress
+from hpcmap.base.team import Team, abort_if_alone
+from hpcmap.base.textfile import read_toml
 from hpcmap.errors import InputError
 from hpcmap.options import MapOptions, flag_name, parse_options, parse_values
 from hpcmap.read.arrays import Pair
 from hpcmap.result import Result
-from hpcmap.run import signals
-from hpcmap.run.job import run_job
-from hpcmap.run.progress import Progress
-from hpcmap.textfile import read_toml
+from hpcmap.run.lifecycle import run_maps
 
 Input = Pair | str | os.PathLike[str]
 
@@ -59,7 +59,7 @@ def make_maps(
         _refuse_if_ranks_differ(chosen, team)
         if chosen.checkpoint_every:
             stack.enter_context(signals.listening())
-        summary, maps = run_job(inputs, chosen, team, Progress(team, enabled=progress))
+        summary, maps = run_maps(inputs, chosen, team, Progress(team, enabled=progress))
     for warning in summary["warnings"] if team.is_root else ():
         warnings.warn(warning, stacklevel=2)
     store = chosen.out.absolute() if chosen.out else maps

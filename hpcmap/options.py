@@ -107,13 +107,6 @@ def flag_name(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def format_size(size: float) -> str:
-    """A size as --memory takes it, rounded up."""
-    if size < 1 << 30:
-        return f"{math.ceil(size / (1 << 20))}M"
-    return f"{math.ceil(size / (1 << 30) * 10) / 10:g}G"
-
-
 def _choice(value: Any, choices: Iterable[str]) -> str:
     if hasattr(value, "itemsize"):  # numpy.float64 or its dtype
         value = getattr(value, "__name__", value)

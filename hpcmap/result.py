@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcmap.combine.team import Team, abort_if_alone
+from hpcmap.base.team import Team, abort_if_alone
 from hpcmap.errors import InputError
 from hpcmap.kernels.jit import kernel
+from hpcmap.solve.products import SparseMap
 from hpcmap.write.folder import SUMMARY, OutputFolder
-from hpcmap.write.products import SparseMap
 from hpcmap.write.sink import FolderSink, MemorySink, within
 
 _GATHER_BYTES = 16 << 20

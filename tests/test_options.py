@@ -64,7 +64,7 @@ def test_bad_values_are_named(name, given, cause):
 )
 def test_flags_win_over_the_config_file(tmp_path, monkeypatch, encoding, newline):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("hpcmap.run.signals.listen", lambda: None)
+    monkeypatch.setattr("hpcmap.base.signals.listen", lambda: None)
     write_pairs(tmp_path / "tod", make_survey(1).pairs)
     text = (
         'nside = 4\nspins = [0]\nout = "résultat"\nmax-arc = 0.2\npartial = true\npairs = "*ed"\n'

@@ -11,7 +11,7 @@ import hpcmap
 from benchmarks.paper.maps import Maps, make
 from benchmarks.paper.scaling import estimator
 from hpcmap.analysis.pseudo_cl import PseudoCl
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.simulate import Simulation, input_spectra, load_simulation, observe
 from hpcmap.simulate.settings import ConstantElevationScan
 

@@ -16,7 +16,7 @@ import hpcmap
 from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.identify import identify_faults
 from hpcmap.analysis.tables import FAULT_HEADINGS, aligned
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.read.observation import Samples
 from hpcmap.simulate import Simulation, injected_faults, load_simulation, observe
 

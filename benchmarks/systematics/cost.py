@@ -19,7 +19,7 @@ import numpy as np
 
 import hpcmap
 from hpcmap.simulate import input_sky, load_simulation
-from hpcmap.write.products import describe_products
+from hpcmap.solve.products import describe_products
 
 
 def make_folder(out: Path, nside: int) -> None:

@@ -9,8 +9,8 @@ import healpy as hp
 import numpy as np
 from astropy.io import fits
 
+from hpcmap.base.textfile import read_text
 from hpcmap.errors import InputError
-from hpcmap.textfile import read_text
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf)")
 

@@ -9,7 +9,7 @@ from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.identify import FALSE_ALARM, identify_faults
 from hpcmap.analysis.report import render_report
 from hpcmap.analysis.spectra import SpectraOptions, estimate_spectra
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 
 Say = Callable[[str], None]

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from hpcmap.analysis.mapfile import MapFile
+from hpcmap.base.textfile import read_text
 from hpcmap.errors import InputError
-from hpcmap.textfile import read_text
 
 FORMAT_VERSION = 1
 STOKES = ("TEMPERATURE", "Q_POLARISATION", "U_POLARISATION")

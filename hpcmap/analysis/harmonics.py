@@ -6,7 +6,7 @@ import ducc0
 import healpy as hp
 import numpy as np
 
-from hpcmap.run.threads import thread_count
+from hpcmap.base.resources import thread_count
 
 _CHUNK = 1 << 20
 

@@ -11,7 +11,7 @@ from hpcmap.analysis.fit import LeakageModel, SpinFit
 from hpcmap.analysis.folder import STOKES, ResultFolder
 from hpcmap.analysis.leakage import Term, read_terms
 from hpcmap.analysis.temperature import HIGHEST_NSIDE, prepare_temperature
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 
 FALSE_ALARM = 0.01

@@ -9,8 +9,8 @@ import numpy as np
 from ducc0.misc.experimental import coupling_matrix_rect
 
 from hpcmap.analysis.harmonics import Sphere, cross_power
+from hpcmap.base.resources import thread_count
 from hpcmap.errors import InputError
-from hpcmap.run.threads import thread_count
 
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from hpcmap.analysis import plots, tables
 from hpcmap.analysis.folder import STOKES, ResultFolder
 from hpcmap.analysis.sky_view import SkyView, symmetric_limits, usual_range, view_of
-from hpcmap.options import format_size
+from hpcmap.base.resources import format_size
 
 Record = dict[str, Any]
 Panel = tuple[str, np.ndarray, tuple[float, float], str]  # title, image, limits, colours

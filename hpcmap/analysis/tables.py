@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hpcmap.analysis.identify import MOST_SIGMA
-from hpcmap.run.progress import printable
+from hpcmap.base.progress import printable
 
 FAULT_HEADINGS = {
     "gain": "gain",

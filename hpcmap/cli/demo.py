@@ -16,8 +16,8 @@ import click
 @click.option("--overwrite", is_flag=True, help="Replace a finished result.")
 def command(out: Path, overwrite: bool) -> None:
     """Map a small simulated survey with faulty detectors, find the faults, and write a report."""
-    from hpcmap.analysis.demo import run_demo
     from hpcmap.cli.launch import world
+    from hpcmap.demo import run_demo
 
     team = world()
     text = run_demo(out, team, overwrite=overwrite)

@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
+from hpcmap.base.textfile import read_toml
 from hpcmap.options import MapOptions, flag_name, parse_values
 from hpcmap.read.options import ReadOptions
-from hpcmap.textfile import read_toml
 
 _LISTS = ("texts", "spins", "products", "splits")
 

@@ -19,8 +19,8 @@ def command(folder: str, false_alarm: float) -> None:
     """
     from hpcmap.analysis.commands import open_folder, write_faults
     from hpcmap.analysis.tables import faults_table
+    from hpcmap.base.progress import Progress
     from hpcmap.cli.launch import world
-    from hpcmap.run.progress import Progress
 
     team = world()
     say, result = Progress(team).say, open_folder(folder, team)

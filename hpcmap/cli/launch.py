@@ -7,11 +7,11 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from hpcmap.base.resources import environment_number
 from hpcmap.errors import InputError
-from hpcmap.run.resources import environment_number
 
 if TYPE_CHECKING:
-    from hpcmap.combine.team import Team
+    from hpcmap.base.team import Team
 
 OVERRIDE = "HPCMAP_INDEPENDENT_TASKS"
 
@@ -53,7 +53,7 @@ def _launched_size() -> int | None:
 @functools.cache
 def world() -> "Team":
     """All ranks of the job. A process that was launched alone does not start MPI."""
-    from hpcmap.combine.team import Team
+    from hpcmap.base.team import Team
 
     expected = _launched_size()
     if expected == 1 or _is_independent():

@@ -9,9 +9,9 @@ from typing import NoReturn
 import click
 
 from hpcmap import __version__
+from hpcmap.base.resources import limit_thread_pools
 from hpcmap.cli.launch import launched_rank, leave_message_to_first_rank
 from hpcmap.errors import InputError, Stopped
-from hpcmap.run.threads import limit_thread_pools
 
 # Each is a module of this package with a click command called `command`.
 COMMANDS = {
@@ -60,7 +60,7 @@ def main() -> NoReturn:
     except click.Abort:
         _leave(1, "hpcmap: interrupted", alone=True)
     except Exception as error:
-        from hpcmap.combine.team import is_on_every_rank
+        from hpcmap.base.team import is_on_every_rank
 
         _leave(*_explain(error), alone=not is_on_every_rank(error))
 

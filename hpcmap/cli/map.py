@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
+from hpcmap.base import signals
 from hpcmap.cli.flags import options_of
 from hpcmap.options import MapOptions, parse_options
-from hpcmap.run import signals
 
 
 @click.command("map")
@@ -26,15 +26,15 @@ def command(inputs: tuple[str, ...], **given: Any) -> None:
             raise click.UsageError(f"--{name} is required")
     signals.listen()
 
+    from hpcmap.base.progress import Progress, printable
     from hpcmap.cli.launch import world
-    from hpcmap.run.footprint import PROCESS_BYTES
-    from hpcmap.run.job import run_job
-    from hpcmap.run.progress import Progress, printable
+    from hpcmap.run.lifecycle import run_maps
+    from hpcmap.run.memory.model import PROCESS_BYTES
     from hpcmap.run.summary import closing_lines
 
     team = world()
     signals.listen()  # again, since some MPI libraries take SIGUSR1 for themselves
-    summary, _ = run_job(inputs, options, team, Progress(team), PROCESS_BYTES)
+    summary, _ = run_maps(inputs, options, team, Progress(team), PROCESS_BYTES)
     if team.is_root:
         for warning in summary["warnings"]:
             click.echo(printable(f"hpcmap: warning: {warning}"), err=True)

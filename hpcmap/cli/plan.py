@@ -5,8 +5,9 @@ from typing import Any
 
 import click
 
+from hpcmap.base.resources import format_size
 from hpcmap.cli.flags import options_of
-from hpcmap.options import MapOptions, format_size, parse_options, parse_value
+from hpcmap.options import MapOptions, parse_options, parse_value
 
 
 @click.command("plan")
@@ -45,20 +46,20 @@ def command(
 
     import psutil
 
+    from hpcmap.base import resources
     from hpcmap.cli.launch import world
-    from hpcmap.run import resources
-    from hpcmap.run.job import close_observations
+    from hpcmap.run.lifecycle import close_observations
+    from hpcmap.run.map_spec import make_spec
     from hpcmap.run.plan import make_plan
-    from hpcmap.run.recipe import make_recipe
 
     team = world()
     node = team.bcast(
         (node_bytes or resources.node_memory(), node_cores or psutil.cpu_count(logical=False) or 1)
     )
-    recipe = make_recipe(inputs, options, team)
+    spec = make_spec(inputs, options, team)
     ranks = ranks or (team.size if team.size > 1 else None)
-    plan = make_plan(recipe, team, ranks=ranks, node_memory=node[0], node_cores=node[1])
-    close_observations(recipe)
+    plan = make_plan(spec, team, ranks=ranks, node_memory=node[0], node_cores=node[1])
+    close_observations(spec)
     if team.is_root:
         click.echo(json.dumps(plan, indent=1) if as_json else _describe(plan, *node))
 

@@ -12,8 +12,8 @@ def command(folder: str) -> None:
     defaults if DIR does not hold them yet.
     """
     from hpcmap.analysis.commands import open_folder, write_report
+    from hpcmap.base.progress import Progress, printable
     from hpcmap.cli.launch import world
-    from hpcmap.run.progress import Progress, printable
 
     team = world()
     path = write_report(open_folder(folder, team), team, Progress(team).say)

@@ -22,8 +22,8 @@ def command(source: str, out: Path | None, seed: int | None, overwrite: bool, sh
 
     from dataclasses import replace
 
+    from hpcmap.base.progress import Progress, printable
     from hpcmap.cli.launch import world
-    from hpcmap.run.progress import Progress, printable
     from hpcmap.simulate import load_simulation, write_simulation
     from hpcmap.simulate.files import size_on_disk
     from hpcmap.simulate.show import as_toml

@@ -35,8 +35,8 @@ def command(folder: str, **options: Any) -> None:
     from hpcmap.analysis.commands import open_folder, write_spectra
     from hpcmap.analysis.spectra import SpectraOptions
     from hpcmap.analysis.tables import spectra_table
+    from hpcmap.base.progress import Progress
     from hpcmap.cli.launch import world
-    from hpcmap.run.progress import Progress
 
     team = world()
     say, result = Progress(team).say, open_folder(folder, team)

@@ -8,8 +8,8 @@ from hpcmap.accumulate.arcs import HALF, MID, WIDE, move_to_arcs
 from hpcmap.accumulate.layout import ABSENT, ARC_COLUMNS, Layout
 from hpcmap.accumulate.table import PixelTable
 from hpcmap.accumulate.tiles import Tiling
+from hpcmap.base.team import Team
 from hpcmap.combine.scatter import find_owners
-from hpcmap.combine.team import Team
 
 BATCH_PIXELS = 1 << 14
 

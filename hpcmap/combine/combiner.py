@@ -9,11 +9,11 @@ import numpy as np
 from hpcmap.accumulate.accumulator import Accumulator
 from hpcmap.accumulate.pointing import RECORD, Locator
 from hpcmap.accumulate.table import table_bytes
+from hpcmap.base.stopwatch import Stopwatch
+from hpcmap.base.team import Team
 from hpcmap.combine.allreduce import reduce_sums
 from hpcmap.combine.mail import Mail
 from hpcmap.combine.scatter import Scatter
-from hpcmap.combine.team import Team
-from hpcmap.run.stopwatch import Stopwatch
 
 _PROBE_VALUES = 1 << 15
 # Around the Allreduce itself a row is written to fresh memory, picked out and merged.

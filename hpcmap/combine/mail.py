@@ -17,10 +17,10 @@ from hpcmap.accumulate.accumulator import Accumulator
 from hpcmap.accumulate.buckets import RECORDS, Buckets, has_spare_page, is_full, open_page, place_in
 from hpcmap.accumulate.pointing import MODEL_STEP, RECORD, TAG
 from hpcmap.accumulate.tiles import local_tile, owner
-from hpcmap.combine.team import Team
+from hpcmap.base.resources import ranks_on_node
+from hpcmap.base.team import Team
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.memory import prefetch
-from hpcmap.run.resources import ranks_on_node
 
 SHARED_FOLDER = Path("/dev/shm")  # where MPI libraries on Linux keep shared windows too
 _LARGEST_SHARE = 0.25  # of its free space, which MPI also needs, and a container has little of

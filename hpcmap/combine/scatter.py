@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcmap.accumulate.pointing import MODEL_STEP, RECORD, TAG
 from hpcmap.accumulate.tiles import Tiling, owner
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.kernels.jit import kernel
 
 # A rank takes in at most this many times what it sends, in one piece.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.observation import Observation, PairModel, Samples
 from hpcmap.read.options import FRAMES

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.hdf5 import Attributes, reporting_damage
 from hpcmap.read.listing import Source, has_hdf5_signature, list_sources

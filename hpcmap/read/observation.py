@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 
 
 @dataclass(frozen=True)

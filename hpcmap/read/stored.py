@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.listing import Source
 from hpcmap.read.notes import Notes, listed

@@ -5,20 +5,20 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from hpcmap.base.progress import Progress
+from hpcmap.base.stopwatch import Stopwatch
+from hpcmap.base.team import Team, abort_if_alone
 from hpcmap.combine.mail import Mail
-from hpcmap.combine.team import Team, abort_if_alone
-from hpcmap.run.budget import Budget
-from hpcmap.run.checkpoint import Checkpoints
-from hpcmap.run.progress import Progress
-from hpcmap.run.recipe import Recipe
+from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.memory.budget import Budget
+from hpcmap.run.restart.checkpoint import Checkpoints
 from hpcmap.run.state import State
-from hpcmap.run.stopwatch import Stopwatch
 from hpcmap.write.sink import FolderSink, MemorySink
 
 
 @dataclass
 class Run:
-    recipe: Recipe
+    spec: MapSpec
     team: Team
     group: Team  # the ranks that share a pair with this one; `team` itself if all do
     n_groups: int
@@ -37,7 +37,7 @@ class Run:
         return self.team.group_index(self.n_groups)
 
     def checkpoint_is_due(self) -> bool:
-        every = self.recipe.options.checkpoint_every
+        every = self.spec.options.checkpoint_every
         return every is not None and time.monotonic() - self.last_saved >= every
 
     @contextlib.contextmanager

@@ -11,22 +11,22 @@ import numpy as np
 from hpcmap.accumulate.accumulator import Accumulator
 from hpcmap.accumulate.fold import new_workspace
 from hpcmap.accumulate.tiles import tile_sky
+from hpcmap.base import signals
+from hpcmap.base.team import on_every_rank
 from hpcmap.combine.combiner import Combiner
 from hpcmap.combine.scatter import deliver
-from hpcmap.combine.team import on_every_rank
 from hpcmap.errors import Stopped
 from hpcmap.read.observation import PairModel
-from hpcmap.run import signals
-from hpcmap.run.checkpoint import Checkpoints
 from hpcmap.run.context import Run
-from hpcmap.run.footprint import round_length
-from hpcmap.run.recipe import SHARED
+from hpcmap.run.map_spec import SHARED
+from hpcmap.run.memory.model import round_length
+from hpcmap.run.restart.checkpoint import Checkpoints
 from hpcmap.run.stream import Stream
 from hpcmap.run.summary import explain_no_solution
 from hpcmap.run.timeline import Piece, Selection, count_samples, own_share
+from hpcmap.solve.products import SparseMap
 from hpcmap.solve.solver import Solver
 from hpcmap.solve.stokes import BINNABLE, BINNED_NOISE, NOISE, SOLVED
-from hpcmap.write.products import SparseMap
 from hpcmap.write.sink import MemorySink, within
 
 
@@ -51,20 +51,18 @@ class _Mapper:
 
     def __init__(self, run: Run, selection: Selection) -> None:
         self._run, self._selection = run, selection
-        recipe, group, budget = run.recipe, run.group, run.budget
-        self._is_shared = recipe.shares_one_fit
-        tiling, length = tile_sky(recipe.options.nside, group.size), round_length(group.size)
-        self._stream = Stream(recipe, length, run.stopwatch)
-        self._sums = [Accumulator(tiling, recipe.layout, budget.owned, self._check_memory)]
+        spec, group, budget = run.spec, run.group, run.budget
+        self._is_shared = spec.shares_one_fit
+        tiling, length = tile_sky(spec.options.nside, group.size), round_length(group.size)
+        self._stream = Stream(spec, length, run.stopwatch)
+        self._sums = [Accumulator(tiling, spec.layout, budget.owned, self._check_memory)]
         if budget.local is not None:
             whole_sky = tiling._replace(ranks=1)
-            self._sums.append(
-                Accumulator(whole_sky, recipe.layout, budget.local, self._check_memory)
-            )
+            self._sums.append(Accumulator(whole_sky, spec.layout, budget.local, self._check_memory))
         owned, local = self._sums[0], self._sums[1] if budget.local else None
         self._combiner = Combiner(
             group,
-            recipe.options.reduce,
+            spec.options.reduce,
             owned,
             local,
             budget.local_bytes,
@@ -78,14 +76,14 @@ class _Mapper:
         self._saved_turn = -1
 
     def _new_solver(self, ranks: int) -> Solver:
-        run, recipe = self._run, self._run.recipe
+        run, spec = self._run, self._run.spec
         return Solver(
-            tile_sky(recipe.options.nside, ranks),
-            recipe.layout,
-            recipe.products,
-            rcond=recipe.options.rcond,
-            dtype="float64" if isinstance(run.sink, MemorySink) else recipe.options.dtype,
-            single_fit=len(recipe.fits(self._selection)) == run.n_groups == 1,
+            tile_sky(spec.options.nside, ranks),
+            spec.layout,
+            spec.products,
+            rcond=spec.options.rcond,
+            dtype="float64" if isinstance(run.sink, MemorySink) else spec.options.dtype,
+            single_fit=len(spec.fits(self._selection)) == run.n_groups == 1,
             max_pixels=run.budget.max_pixels,
             check_memory=self._check_memory,
         )
@@ -124,16 +122,16 @@ class _Mapper:
         state = self._run.state
         if state.remaining is not None and name == self._selection.pairs[state.pair]:
             return [Piece(*piece) for piece in state.remaining]
-        return self._selection.pieces(self._run.recipe.catalog.segments(name))
+        return self._selection.pieces(self._run.spec.catalog.segments(name))
 
     def _choose_models(self, names: tuple[str, ...]) -> None:
-        recipe, models = self._run.recipe, self._models
+        spec, models = self._run.spec, self._models
         models.clear()
         for name in names:
-            for model in recipe.catalog.totals[name].models:
+            for model in spec.catalog.totals[name].models:
                 # Stored records carry these numbers, so a resumed run must give the same ones.
                 models.setdefault(_effect(model), (len(models), model))
-        work = new_workspace(recipe.layout, [model for _, model in models.values()])
+        work = new_workspace(spec.layout, [model for _, model in models.values()])
         for sums in self._sums:
             sums.work = work
 
@@ -147,7 +145,7 @@ class _Mapper:
 
     def _read_turn(self, turn: tuple[str, ...], own: tuple[str, ...], bar: Any) -> None:
         run, team, group = self._run, self._run.team, self._run.group
-        segments = [segment for name in own for segment in run.recipe.catalog.segments(name)]
+        segments = [segment for name in own for segment in run.spec.catalog.segments(name)]
         pieces = [piece for name in own for piece in self._pieces(name)]
         numbers = [self._models[_effect(segment.model)][0] for segment in segments]
         share = own_share(pieces, segments, group.rank, group.size)
@@ -203,9 +201,7 @@ class _Mapper:
     def _eliminate(self, fits: tuple[str, ...], *, last: bool) -> None:
         """Finish each group's fit: remove its leakage, and write its leakage file."""
         run, state = self._run, self._run.state
-        paths = [
-            within(self._selection.name, run.recipe.leakage_files.get(fit, "")) for fit in fits
-        ]
+        paths = [within(self._selection.name, run.spec.leakage_files.get(fit, "")) for fit in fits]
         with run.stopwatch("solve"), run.in_groups():
             self._combiner.finish_fit()
             if last and len(self._sums) > 1:
@@ -264,7 +260,7 @@ class _Mapper:
         }
         if not outcome["solved"] and not self._selection.name:
             plates = team.allgather((self._stream.plate_angle, self._stream.plate_moves))
-            raise on_every_rank(explain_no_solution(run.recipe, run.state, outcome, plates))
+            raise on_every_rank(explain_no_solution(run.spec, run.state, outcome, plates))
         return maps, outcome
 
 

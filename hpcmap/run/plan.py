@@ -8,24 +8,24 @@ from typing import Any
 
 from hpcmap.accumulate.layout import Layout
 from hpcmap.accumulate.pointing import RECORD
-from hpcmap.combine import team as messages
+from hpcmap.base import team as messages
+from hpcmap.base.resources import format_size
+from hpcmap.base.team import Team
 from hpcmap.combine.allreduce import BATCH_PIXELS
 from hpcmap.combine.scatter import MOST_RECEIVED
-from hpcmap.combine.team import Team
 from hpcmap.errors import InputError
-from hpcmap.options import format_size
-from hpcmap.run.budget import (
+from hpcmap.run.lifecycle import input_bytes, output_sizes, simulated_sky_bytes
+from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.memory.budget import (
     divide_memory,
     expected_peak,
     fewest_ranks,
-    needs_survey,
+    needs_estimate,
     what_would_do,
 )
-from hpcmap.run.footprint import PROCESS_BYTES, MemoryModel, round_length
-from hpcmap.run.groups import count_groups
-from hpcmap.run.job import input_bytes, output_sizes, simulated_sky_bytes
-from hpcmap.run.recipe import Recipe
-from hpcmap.run.survey import Coverage, survey_coverage
+from hpcmap.run.memory.coverage import Coverage, estimate_coverage
+from hpcmap.run.memory.model import PROCESS_BYTES, MemoryModel, round_length
+from hpcmap.run.memory.pair_groups import count_groups
 from hpcmap.write.fits import STRIPE_BYTES
 
 # Measured, with the kernels already compiled.
@@ -58,44 +58,42 @@ class Rates:
 
 
 def make_plan(
-    recipe: Recipe, team: Team, *, ranks: int | None, node_memory: int, node_cores: int
+    spec: MapSpec, team: Team, *, ranks: int | None, node_memory: int, node_cores: int
 ) -> dict[str, Any]:
     """The forecast for `ranks` ranks, or for the fewest that fit a node's memory. Collective."""
-    coverage = survey_coverage(recipe, team)
+    coverage = estimate_coverage(spec, team)
     with team.together():
-        read_s = _time_reading(recipe) if team.is_root else None
+        read_s = _time_reading(spec) if team.is_root else None
     read_s = team.bcast(read_s)
     # A simulation's sky is held once on a node, and each rank's cap covers its share.
-    sky_bytes = simulated_sky_bytes(recipe)
-    own_bytes = PROCESS_BYTES + input_bytes(recipe, Team()) - sky_bytes
+    sky_bytes = simulated_sky_bytes(spec)
+    own_bytes = PROCESS_BYTES + input_bytes(spec, Team()) - sky_bytes
     overhead = own_bytes + sky_bytes // min(ranks or 1, node_cores)
     node_bytes = int(_NODE_SHARE * node_memory)
     with team.together():
-        most = recipe.options.memory or node_bytes
-        ranks = (
-            ranks or fewest_ranks(recipe, coverage, (most - overhead) / 1.1, in_memory=False) or 1
-        )
-        model = MemoryModel(recipe, coverage, ranks, in_memory=False)
-    each = recipe.options.memory or (own_bytes + model.least) * 1.1
-    room = node_memory if recipe.options.memory else node_bytes - sky_bytes
+        most = spec.options.memory or node_bytes
+        ranks = ranks or fewest_ranks(spec, coverage, (most - overhead) / 1.1, in_memory=False) or 1
+        model = MemoryModel(spec, coverage, ranks, in_memory=False)
+    each = spec.options.memory or (own_bytes + model.least) * 1.1
+    room = node_memory if spec.options.memory else node_bytes - sky_bytes
     per_node = min(ranks, node_cores, int(room // each))
     n_nodes = -(-ranks // max(per_node, 1))
     per_node = -(-ranks // n_nodes)
-    cap = recipe.options.memory or node_bytes // per_node
+    cap = spec.options.memory or node_bytes // per_node
     overhead = own_bytes + sky_bytes // per_node
 
-    as_run = replace(recipe, options=replace(recipe.options, out=Path()))
+    as_run = replace(spec, options=replace(spec.options, out=Path()))
     with team.together():
         if overhead + model.least > cap:
-            advice = what_would_do(recipe, coverage, ranks, cap, overhead, in_memory=False)
+            advice = what_would_do(spec, coverage, ranks, cap, overhead, in_memory=False)
             raise InputError(f"{ranks} rank(s) with {format_size(cap)} each are too few. {advice}")
         n_groups = count_groups(as_run, ranks, per_node, cap - overhead)
     in_group = ranks // n_groups
-    model = MemoryModel(recipe, coverage, in_group, in_memory=False)
+    model = MemoryModel(spec, coverage, in_group, in_memory=False)
 
-    surveyed = coverage if needs_survey(as_run, in_group, cap - overhead) else None
+    estimated = coverage if needs_estimate(as_run, in_group, cap - overhead) else None
     budget = divide_memory(
-        as_run, surveyed, in_group, cap - overhead, cap, on_one_node=in_group <= per_node
+        as_run, estimated, in_group, cap - overhead, cap, on_one_node=in_group <= per_node
     )
     held = expected_peak(model, budget)
     # The budget's reserves are for the worst case: a cold cache, and every buffer full.
@@ -103,20 +101,20 @@ def make_plan(
     libraries = _MPI_BYTES * (ranks > 1) + _SIMULATOR_BYTES * (sky_bytes > 0)
     unused = PROCESS_BYTES - _WARM_BYTES - libraries + (1 - 0.4 * filled) * model.buffers
     peak = int(overhead + held - unused)
-    disk = sum(output_sizes(recipe, coverage.pixels))
+    disk = sum(output_sizes(spec, coverage.pixels))
     rates = Rates() if read_s is None else Rates(read=read_s)
     combine_s = 0.0 if in_group == 1 else rates.mail if budget.slot_length else rates.scatter
-    seconds = _seconds(recipe, coverage, ranks, disk, rates, combine_s)
-    request = recipe.options.memory or min(cap, int((overhead + held) * _MEMORY_MARGIN))
+    seconds = _seconds(spec, coverage, ranks, disk, rates, combine_s)
+    request = spec.options.memory or min(cap, int((overhead + held) * _MEMORY_MARGIN))
     minutes = max(5, math.ceil(_TIME_MARGIN * sum(seconds.values()) / 60))
     largest = max(
         MOST_RECEIVED * round_length(ranks) * RECORD * 8,
-        BATCH_PIXELS * recipe.layout.stride * 8,
+        BATCH_PIXELS * spec.layout.stride * 8,
         STRIPE_BYTES,
     )
     return {
-        "samples": sum(recipe.samples.values()),
-        "pairs": len(recipe.samples),
+        "samples": sum(spec.samples.values()),
+        "pairs": len(spec.samples),
         "pixels_hit": round(coverage.pixels),
         "ranks": ranks,
         "pair_groups": n_groups,
@@ -138,10 +136,10 @@ def make_plan(
     }
 
 
-def _time_reading(recipe: Recipe) -> float | None:
+def _time_reading(spec: MapSpec) -> float | None:
     """Seconds a sample. None for a simulation, which would first have to make its sky."""
     segment = max(
-        recipe.catalog.segments(recipe.catalog.pair_names[0]), key=lambda s: s.observation.n_samples
+        spec.catalog.segments(spec.catalog.pair_names[0]), key=lambda s: s.observation.n_samples
     )
     observation = segment.observation
     if observation.format == "simulation":
@@ -155,18 +153,18 @@ def _time_reading(recipe: Recipe) -> float | None:
 
 
 def _seconds(
-    recipe: Recipe, coverage: Coverage, ranks: int, disk: int, rates: Rates, combine_s: float
+    spec: MapSpec, coverage: Coverage, ranks: int, disk: int, rates: Rates, combine_s: float
 ) -> dict[str, float]:
-    layout = recipe.layout
-    passes = (1 + len(recipe.options.split)) / ranks
-    samples = sum(recipe.samples.values()) * passes
-    fits = recipe.fits(recipe.selections[0]).values()
-    fitted = sum(min(sum(recipe.samples[name] for name in fit), coverage.pixels) for fit in fits)
+    layout = spec.layout
+    passes = (1 + len(spec.options.split)) / ranks
+    samples = sum(spec.samples.values()) * passes
+    fits = spec.fits(spec.selections[0]).values()
+    fitted = sum(min(sum(spec.samples[name] for name in fit), coverage.pixels) for fit in fits)
     return {
         "start": rates.start,
         "read": samples * rates.read,
         "accumulate": samples * rates.per_sample(layout),
         "combine": samples * combine_s,
-        "solve": fitted * passes * rates.per_pixel(layout) * (3 if recipe.leakage_files else 1),
+        "solve": fitted * passes * rates.per_pixel(layout) * (3 if spec.leakage_files else 1),
         "write": disk * rates.write_byte / min(ranks, rates.writers),
     }

@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmap.accumulate.pointing import CHI, PSI, TAG, Locator
+from hpcmap.base.stopwatch import Stopwatch
 from hpcmap.read.catalog import Segment
-from hpcmap.run.recipe import Recipe
-from hpcmap.run.stopwatch import Stopwatch
+from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.timeline import Piece, Selection, take_samples
 
 _STILL_RAD = 1e-3
 
 
 class Stream:
-    def __init__(self, recipe: Recipe, round_length: int, stopwatch: Stopwatch) -> None:
-        self.locator = Locator(recipe.options.nside, recipe.rotation, round_length)
+    def __init__(self, spec: MapSpec, round_length: int, stopwatch: Stopwatch) -> None:
+        self.locator = Locator(spec.options.nside, spec.rotation, round_length)
         self._round_length, self._stopwatch = round_length, stopwatch
         # Kept only to explain a run that solves nothing.
         self.plate_angle: float | None = None
-        self.plate_moves = not recipe.has_hwp
+        self.plate_moves = not spec.has_hwp
 
     def read_round(
         self,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpcmap import __version__
+from hpcmap.base.resources import format_size
 from hpcmap.errors import InputError
 from hpcmap.kernels.jit import compiler_version
-from hpcmap.options import format_size
-from hpcmap.run.identity import plain_options
-from hpcmap.run.recipe import Recipe
+from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.restart.same_run import plain_options
 from hpcmap.run.state import State
 from hpcmap.run.stream import plate_differs
 from hpcmap.run.timeline import Selection
@@ -21,15 +21,15 @@ _MANY_UNSOLVED = 0.1
 _HEAVY_PENALTY = 1.5
 
 
-def summarise(recipe: Recipe, selection: Selection, outcome: dict[str, Any]) -> dict[str, Any]:
+def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> dict[str, Any]:
     """The part of a summary that describes one selection's maps."""
-    options, catalog = recipe.options, recipe.catalog
+    options, catalog = spec.options, spec.catalog
     used, flagged, non_finite = map(sum, zip(*outcome["counts"].values(), strict=True))
     libraries = [sys.modules.get(name) for name in ("numpy", "h5py", "mpi4py")]
     notes = list(catalog.notes)
-    if not recipe.noise_known:
+    if not spec.noise_known:
         notes.append("no noise level was given, so cov.fits assumes sigma = 1 for every detector")
-    if "leakage" in options.write and "leakage" not in recipe.products:
+    if "leakage" in options.write and "leakage" not in spec.products:
         notes.append("there are no leakage files, because no leakage terms were fitted")
     warnings = [
         f"dropped {counts[2]:,} non-finite samples of pair {name!r} that were not flagged"
@@ -50,12 +50,10 @@ def summarise(recipe: Recipe, selection: Selection, outcome: dict[str, Any]) -> 
         "frame": options.frame,
         "units": catalog.units,
         "inputs": list(dict.fromkeys(observation.label for observation in catalog.observations)),
-        "noise_known": recipe.noise_known,
-        "pairs": {name: _pair(recipe, name, counts) for name, counts in outcome["counts"].items()},
+        "noise_known": spec.noise_known,
+        "pairs": {name: _pair(spec, name, counts) for name, counts in outcome["counts"].items()},
         "leakage_files": {
-            name: recipe.leakage_files[name]
-            for name in recipe.fits(selection)
-            if recipe.leakage_files
+            name: spec.leakage_files[name] for name in spec.fits(selection) if spec.leakage_files
         },
         "samples": {
             "total": used + flagged + non_finite,
@@ -72,14 +70,14 @@ def summarise(recipe: Recipe, selection: Selection, outcome: dict[str, Any]) -> 
         "noise_penalty": outcome["noise_penalty"],
         "notes": notes,
         "warnings": warnings,
-        "advice": _advice(recipe, outcome, used),
+        "advice": _advice(spec, outcome, used),
     }
 
 
-def _pair(recipe: Recipe, name: str, counts: list[int]) -> dict[str, Any]:
-    segments = recipe.catalog.segments(name)
+def _pair(spec: MapSpec, name: str, counts: list[int]) -> dict[str, Any]:
+    segments = spec.catalog.segments(name)
     model, sigma = segments[0].model, None
-    if recipe.noise_known:
+    if spec.noise_known:
         # Each detector's variance, averaged as the samples are weighted.
         weights = [s.observation.n_samples * s.model.weight for s in segments]
         variances = np.square(np.array([segment.model.sigma for segment in segments]))
@@ -91,7 +89,7 @@ def _pair(recipe: Recipe, name: str, counts: list[int]) -> dict[str, Any]:
     }
 
 
-def _advice(recipe: Recipe, outcome: dict[str, Any], used: int) -> list[str]:
+def _advice(spec: MapSpec, outcome: dict[str, Any], used: int) -> list[str]:
     unsolved = 1 - outcome["solved"] / outcome["hit"] if outcome["hit"] else 0
     troubles = []
     if unsolved > _MANY_UNSOLVED:
@@ -100,18 +98,18 @@ def _advice(recipe: Recipe, outcome: dict[str, Any], used: int) -> list[str]:
         troubles.append(f"the noise power is {outcome['noise_penalty']:.3g} times that of binning")
     if not troubles:
         return []
-    return [f"{' and '.join(troubles)}. {_remedies(recipe, outcome, used)}"]
+    return [f"{' and '.join(troubles)}. {_remedies(spec, outcome, used)}"]
 
 
-def _remedies(recipe: Recipe, outcome: dict[str, Any], used: int) -> str:
-    options, n_terms = recipe.options, recipe.layout.n_terms
+def _remedies(spec: MapSpec, outcome: dict[str, Any], used: int) -> str:
+    options, n_terms = spec.options, spec.layout.n_terms
     depth = used / max(sum(outcome["methods"]), 1)
     remedies = []
     if options.nside > 1 and (depth < 4 * (n_terms + 2) or not n_terms):
         remedies.append(
             f"--nside {options.nside // 2} (a fit has {depth:.3g} samples a pixel on average)"
         )
-    if options.method == "fourier" and recipe.has_hwp and n_terms > 1:
+    if options.method == "fourier" and spec.has_hwp and n_terms > 1:
         remedies.append(
             "--method auto or legendre, with --order 1, if pixels are crossed at few angles"
         )
@@ -121,13 +119,13 @@ def _remedies(recipe: Recipe, outcome: dict[str, Any], used: int) -> str:
         remedies.append("a larger --max-arc")
     if options.spins and outcome["methods"][0]:
         remedies.append("fewer --spins (hpcmap identify shows which are needed)")
-    if options.leakage == "per-pair" and n_terms and len(recipe.samples) > 1:
+    if options.leakage == "per-pair" and n_terms and len(spec.samples) > 1:
         remedies.append("--leakage shared, if the pairs have the same faults")
     return f"Try {'; or '.join(remedies or ['a lower --rcond'])}"
 
 
 def explain_no_solution(
-    recipe: Recipe, state: State, outcome: dict[str, Any], plates: list[tuple[float | None, bool]]
+    spec: MapSpec, state: State, outcome: dict[str, Any], plates: list[tuple[float | None, bool]]
 ) -> InputError:
     used, flagged, non_finite = map(sum, zip(*state.counts.values(), strict=True))
     angles = np.array([angle for angle, _ in plates if angle is not None])
@@ -136,8 +134,8 @@ def explain_no_solution(
         and not any(moves for _, moves in plates)
         and not plate_differs(angles, angles[0])
     )
-    options = recipe.options
-    remedies = _remedies(recipe, {**outcome, "methods": state.methods}, used)
+    options = spec.options
+    remedies = _remedies(spec, {**outcome, "methods": state.methods}, used)
     if not used:
         cause = f"no sample is usable: {flagged:,} are flagged and {non_finite:,} are not finite"
     elif is_still and (2 in (options.spins or ()) or options.method != "fourier"):

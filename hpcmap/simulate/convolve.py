@@ -14,7 +14,7 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import as_strided
 
-from hpcmap.run.threads import thread_count
+from hpcmap.base.resources import thread_count
 from hpcmap.simulate.beam import Mode
 from hpcmap.simulate.interpolate import LINE_BYTES, MARGIN, SLACK, SUPPORT
 from hpcmap.simulate.node import Node

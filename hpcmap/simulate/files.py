@@ -12,11 +12,11 @@ import h5py
 import healpy
 import numpy as np
 
-from hpcmap.combine.team import Team
+from hpcmap.base.progress import Progress
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.observation import Observation
 from hpcmap.read.options import FRAME_LETTERS
-from hpcmap.run.progress import Progress
 from hpcmap.simulate.faults import injected_faults
 from hpcmap.simulate.settings import Simulation
 from hpcmap.simulate.sky import input_sky

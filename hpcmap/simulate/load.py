@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hpcmap.base.textfile import read_toml
 from hpcmap.errors import InputError
 from hpcmap.simulate.keys import build, checked, choice, keys_of, refuse_unknown
 from hpcmap.simulate.settings import (
@@ -17,7 +18,6 @@ from hpcmap.simulate.settings import (
     Sky,
     SteppedPlate,
 )
-from hpcmap.textfile import read_toml
 
 VERSION = 1
 MAX_SAMPLES = 2**50  # sample numbers are held in float64

@@ -9,10 +9,10 @@ import numpy as np
 import psutil
 from numpy.typing import DTypeLike
 
+from hpcmap.base.resources import node_memory, resident_memory
+from hpcmap.base.team import Team, is_on_every_rank
 from hpcmap.combine.mail import SHARED_FOLDER
-from hpcmap.combine.team import Team, is_on_every_rank
 from hpcmap.errors import InputError
-from hpcmap.run.resources import node_memory, resident_memory
 
 
 def available_bytes() -> int:

@@ -6,9 +6,9 @@ import ducc0
 import healpy
 import numpy as np
 
+from hpcmap.base.resources import thread_count
 from hpcmap.errors import InputError
 from hpcmap.read.options import FRAME_LETTERS
-from hpcmap.run.threads import thread_count
 from hpcmap.simulate.beam import GaussianBeam, beam_modes
 from hpcmap.simulate.keys import RULES, checked
 from hpcmap.simulate.settings import Simulation

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcmap.base.textfile import read_text
 from hpcmap.errors import InputError
-from hpcmap.textfile import read_text
 
 FIDUCIAL = Path(__file__).parent / "fiducial_spectra.txt"
 MICROKELVIN = {"uK": 1.0, "mK": 1e3, "K": 1e6}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import healpy
 import numpy as np
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.read.observation import Observation, PairModel, Samples
 from hpcmap.simulate.beam import Beam, beam_modes, beam_of, read_beam_file
 from hpcmap.simulate.convolve import ConvolvedSky, GridLayout, convolve

@@ -19,8 +19,8 @@ from hpcmap.solve.eliminate import (
 )
 from hpcmap.solve.leakage import solve_leakage
 from hpcmap.solve.matrix import new_scratch
+from hpcmap.solve.products import Product, SparseMap
 from hpcmap.solve.stokes import FIRST_COLUMN, N_ANSWERS, copy_columns, solve_stokes
-from hpcmap.write.products import Product, SparseMap
 
 
 class Solver:

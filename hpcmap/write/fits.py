@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from hpcmap import __version__
+from hpcmap.base.team import Team
 from hpcmap.combine.scatter import join_ranges
-from hpcmap.combine.team import Team
+from hpcmap.solve.products import Product, SparseMap
 from hpcmap.write.header import FITS_BLOCK, Cards, format_header
-from hpcmap.write.products import Product, SparseMap
 
 STRIPE_BYTES = 4 << 20
 _EMPTY_PRIMARY: Cards = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}

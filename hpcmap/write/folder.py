@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hpcmap.combine.team import Team
+from hpcmap.base.files import sync, write_json
+from hpcmap.base.resources import format_size
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
-from hpcmap.options import format_size
 from hpcmap.write.lock import lock_folder
 
 SUMMARY = "summary.json"
@@ -173,20 +174,6 @@ class OutputFolder:
             (self.path / relative).unlink(missing_ok=True)
             for parent in relative.parents[:-1]:
                 _remove_if_empty(self.path / parent)
-
-
-def write_json(path: Path, content: Any) -> None:
-    """Replace a file in one step."""
-    draft = path.with_name(path.name + ".draft")
-    draft.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n")
-    sync(draft)
-    os.replace(draft, path)
-
-
-def sync(path: Path) -> None:
-    """Wait until a file is on the disk, so that it outlives a crash of the node."""
-    with path.open("rb") as file:
-        os.fsync(file.fileno())
 
 
 def _read_summary(path: Path) -> dict[str, Any] | None:

@@ -15,8 +15,8 @@ from pathlib import Path
 
 import psutil
 
+from hpcmap.base.resources import environment_number
 from hpcmap.errors import InputError
-from hpcmap.run.resources import environment_number
 
 _DYING_S = 1.0  # a killed run holds its lock until its memory has been freed
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)

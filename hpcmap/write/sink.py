@@ -3,11 +3,12 @@
 from pathlib import PurePosixPath
 from typing import Any
 
-from hpcmap.combine.team import Team
+from hpcmap.base.files import write_json
+from hpcmap.base.team import Team
 from hpcmap.read.options import FRAME_LETTERS
+from hpcmap.solve.products import SparseMap
 from hpcmap.write.fits import write_fits
-from hpcmap.write.folder import SUMMARY, OutputFolder, write_json
-from hpcmap.write.products import SparseMap
+from hpcmap.write.folder import SUMMARY, OutputFolder
 
 
 def within(split: str, name: str) -> str:

@@ -14,8 +14,8 @@ import time
 import pytest
 from support.launch import finish, mpiexec, run_hpcmap
 
-from hpcmap.combine.team import Team
-from hpcmap.run.progress import Progress
+from hpcmap.base.progress import Progress
+from hpcmap.base.team import Team
 
 TIMED_LINE = re.compile(r"\[ *\d+\.\d s\] [^\x00-\x1f]+")
 

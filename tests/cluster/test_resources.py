@@ -8,8 +8,8 @@ import psutil
 import pytest
 from support.launch import run_hpcmap, run_python
 
-from hpcmap.run import resources
-from hpcmap.run.threads import thread_count
+from hpcmap.base import resources
+from hpcmap.base.resources import thread_count
 
 GIB = 1 << 30
 POOLS = ("OMP", "OPENBLAS", "MKL", "NUMBA", "DUCC0")

@@ -13,9 +13,11 @@ from support.surveys import make_survey, part_of, write_pairs
 from hpcmap import InputError, make_maps
 from hpcmap.accumulate import accumulator, buckets
 from hpcmap.accumulate.tiles import tile_sky
-from hpcmap.combine import allreduce, mail, team
+from hpcmap.base import team
+from hpcmap.combine import allreduce, mail
 from hpcmap.combine.scatter import Scatter
-from hpcmap.run import budget, mapper
+from hpcmap.run import mapper
+from hpcmap.run.memory import budget
 from hpcmap.write import fits
 
 pytestmark = pytest.mark.mpi
@@ -210,10 +212,10 @@ def refuse(*_):
 OBSTACLES = {
     "no such folder": ("hpcmap.combine.mail.SHARED_FOLDER", Path("absent")),
     "little room": ("shutil.disk_usage", lambda _: SimpleNamespace(free=1 << 18)),
-    "room needed for a sky": ("hpcmap.run.job.simulated_sky_bytes", lambda _: 1 << 50),
+    "room needed for a sky": ("hpcmap.run.lifecycle.simulated_sky_bytes", lambda _: 1 << 50),
     "room taken meanwhile": ("os.posix_fallocate", refuse),
     "file on another node": ("hpcmap.combine.mail.open", refuse),
-    "launched on several nodes": ("hpcmap.run.budget.ranks_on_node", lambda: 1),
+    "launched on several nodes": ("hpcmap.run.memory.budget.ranks_on_node", lambda: 1),
 }
 
 

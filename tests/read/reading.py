@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support.launch import TESTS
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.catalog import build_catalog
 from hpcmap.read.files import scan_files

@@ -18,7 +18,7 @@ from read.reading import (
 from support.native import write_native
 
 import hpcmap
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.streams import rows, series
 

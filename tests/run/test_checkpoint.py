@@ -15,7 +15,8 @@ from support.surveys import make_survey, write_pairs
 
 from hpcmap import InputError, make_maps
 from hpcmap.errors import Stopped
-from hpcmap.run import checkpoint, mapper
+from hpcmap.run import mapper
+from hpcmap.run.restart import checkpoint
 
 OPTIONS = {"nside": 4, "write": "all", "split": "halves", "dtype": "float64", "method": "auto"}
 FLAGS = [word for name, value in OPTIONS.items() for word in (f"--{name}", value)]

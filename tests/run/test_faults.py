@@ -5,12 +5,12 @@ from support.launch import run_hpcmap, run_python
 from support.surveys import make_survey, write_pairs
 
 STAGES = {
-    "scan": "hpcmap.run.recipe.build_catalog",
+    "scan": "hpcmap.run.map_spec.build_catalog",
     "read": "hpcmap.accumulate.pointing.Locator.add",
     "accumulate": "hpcmap.accumulate.accumulator.append",
     "post": "hpcmap.combine.mail.Mail.post",
     "collect": "hpcmap.combine.mail.Mail.collect",
-    "exchange": "hpcmap.combine.team.Team.exchange",
+    "exchange": "hpcmap.base.team.Team.exchange",
     "solve": "hpcmap.solve.solver.eliminate",
     "write": "hpcmap.write.fits._write_at",
 }

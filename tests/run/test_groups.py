@@ -2,17 +2,17 @@ import pytest
 from support.surveys import make_survey
 
 from hpcmap import InputError, make_maps
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.options import MapOptions, parse_options
-from hpcmap.run.groups import count_groups
-from hpcmap.run.recipe import make_recipe
+from hpcmap.run.map_spec import make_spec
+from hpcmap.run.memory.pair_groups import count_groups
 from hpcmap.simulate import load_simulation, observe
 
 
 def year_of(n_pairs, **options):
     simulation = load_simulation({"preset": "epic", "pairs": {f"p{k}": {} for k in range(n_pairs)}})
     options = parse_options(MapOptions, {"nside": 2048, "out": "unused", **options})
-    return make_recipe(observe(simulation, Team()), options, Team())
+    return make_spec(observe(simulation, Team()), options, Team())
 
 
 @pytest.mark.parametrize(

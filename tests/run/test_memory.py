@@ -8,11 +8,11 @@ from support.dense import assert_same_sky
 from support.launch import run_hpcmap
 
 from hpcmap import InputError, Pair, make_maps
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.options import MapOptions, parse_options
-from hpcmap.run import budget
-from hpcmap.run.recipe import make_recipe
-from hpcmap.run.survey import Coverage
+from hpcmap.run.map_spec import make_spec
+from hpcmap.run.memory import budget
+from hpcmap.run.memory.coverage import Coverage
 from hpcmap.simulate import load_simulation, observe
 
 
@@ -29,7 +29,7 @@ def whole_sky():
 
 def test_a_sky_that_cannot_fit_is_refused_with_a_size_that_works(whole_sky, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(InputError, match="do not fit") as refusal:
-        patch.setattr("hpcmap.run.job.map_selection", None)  # not reached
+        patch.setattr("hpcmap.run.lifecycle.map_selection", None)  # not reached
         make_maps(whole_sky, 128, memory="80M")
     pixels, size, n_needed = re.search(
         r"the (\S+) or so.*--memory (\w+), or (\d+) r", str(refusal.value)
@@ -48,12 +48,12 @@ def test_waiting_records_that_take_all_spare_memory_do_not_trip_the_cap(whole_sk
 
 def test_the_survey_takes_a_deep_scan_to_fill_its_tiles():
     survey = observe(load_simulation("epic"), Team())
-    recipe = make_recipe(survey, parse_options(MapOptions, {"nside": 2048}), Team())
-    assert budget.survey_coverage(recipe, Team()).pixels > 0.99 * 12 * 2048**2
+    spec = make_spec(survey, parse_options(MapOptions, {"nside": 2048}), Team())
+    assert budget.estimate_coverage(spec, Team()).pixels > 0.99 * 12 * 2048**2
 
 
 def test_the_cap_holds_when_the_survey_sees_too_little(whole_sky, monkeypatch):
-    monkeypatch.setattr(budget, "survey_coverage", lambda *_: Coverage(100, 1000))
+    monkeypatch.setattr(budget, "estimate_coverage", lambda *_: Coverage(100, 1000))
     with pytest.raises(InputError, match=r"out of memory at 80M a rank.*--memory \d+M"):
         make_maps(whole_sky, 128, memory="80M")
 

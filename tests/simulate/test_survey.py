@@ -11,7 +11,7 @@ from scipy import stats
 from support.launch import run_python
 from support.simulations import SMALL, samples_of, small
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.simulate import observe
 
@@ -107,7 +107,7 @@ ON_RANKS = """
 import json, sys
 import numpy as np
 from mpi4py import MPI
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.simulate import load_simulation, observe
 from hpcmap.simulate.node import Node

@@ -5,7 +5,7 @@ import copy
 import healpy
 import numpy as np
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.simulate import load_simulation, observe
 from hpcmap.simulate.sky import fill_sky
 

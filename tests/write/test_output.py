@@ -11,10 +11,10 @@ from support.dense import reader_of
 from support.surveys import make_survey, part_of
 
 from hpcmap import InputError, make_maps
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.simulate import load_simulation, write_simulation
+from hpcmap.solve.products import leakage_paths
 from hpcmap.write.folder import hold_folder
-from hpcmap.write.products import leakage_paths
 
 PRODUCTS = ("maps", "hits", "cov", "binned", "coverage", "leakage/skewed")
 

@@ -65,7 +65,7 @@ def test_a_batch_script_may_run_a_plain_command_or_mpiexec(slurm, survey, launch
 
 def test_unevenly_filled_nodes_know_their_own_shares(slurm):
     script = (
-        "from hpcmap.run.resources import *; from hpcmap.run.threads import *\n"
+        "from hpcmap.base.resources import *; from hpcmap.base.resources import *\n"
         "print(ranks_on_node(), node_memory() >> 20, thread_count())"
     )
     command = shlex.join(["srun", sys.executable, "-c", script])

@@ -21,13 +21,14 @@ import numpy as np
 from hpcmap.accumulate.accumulator import Accumulator
 from hpcmap.accumulate.pointing import RECORD
 from hpcmap.accumulate.table import BLOCK_BYTES
+from hpcmap.base.files import sync, write_json
+from hpcmap.base.team import Team
 from hpcmap.combine.scatter import deliver
-from hpcmap.combine.team import Team
 from hpcmap.errors import InputError
-from hpcmap.run.identity import refuse_if_changed
+from hpcmap.run.restart.same_run import refuse_if_changed
 from hpcmap.run.state import State
 from hpcmap.solve.solver import Solver
-from hpcmap.write.folder import OutputFolder, sync, write_json
+from hpcmap.write.folder import OutputFolder
 
 FORMAT, VERSION = "hpcmap-checkpoint", 1
 _STORED = np.dtype("<f8")

@@ -7,13 +7,13 @@ import numpy as np
 
 from hpcmap.accumulate.pointing import TAG, Locator
 from hpcmap.accumulate.tiles import tile_sky
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.read.catalog import Segment
 from hpcmap.read.observation import Samples
-from hpcmap.run.recipe import Recipe
+from hpcmap.run.map_spec import MapSpec
 
 _STRETCHES = (1024, 8192)
-_LONG_RUN = 10**9  # samples; beside these, the larger survey costs nothing
+_LONG_RUN = 10**9  # samples; beside these, the larger sample costs nothing
 _DEEP = 10  # samples a pixel
 _ENOUGH_REPEATS = 30
 _MOST_FOUND = 1 << 18
@@ -26,20 +26,20 @@ class Coverage:
     tile_area: float  # pixels in the tiles that are hit, hit themselves or not
 
 
-def widest_coverage(recipe: Recipe) -> Coverage:
+def widest_coverage(spec: MapSpec) -> Coverage:
     """The most sky that this many samples could cover."""
-    tiling, n_samples = tile_sky(recipe.options.nside, 1), sum(recipe.samples.values())
+    tiling, n_samples = tile_sky(spec.options.nside, 1), sum(spec.samples.values())
     return Coverage(
         min(tiling.n_pixels, n_samples), min(tiling.n_pixels, n_samples << tiling.shift)
     )
 
 
-def survey_coverage(recipe: Recipe, team: Team) -> Coverage:
+def estimate_coverage(spec: MapSpec, team: Team) -> Coverage:
     """Read short stretches from all over the input, and extrapolate. Collective."""
-    is_long = sum(recipe.samples.values()) > _LONG_RUN
+    is_long = sum(spec.samples.values()) > _LONG_RUN
     for n_stretches in _STRETCHES[is_long:]:
-        stretches, n_possible = _choose_stretches(recipe, n_stretches)
-        found = _pixels_in(stretches, recipe, team)
+        stretches, n_possible = _choose_stretches(spec, n_stretches)
+        found = _pixels_in(stretches, spec, team)
         n_pixels, n_repeats = _extrapolate(found, n_possible)
         # The estimate rests on stretches that meet, which in a slow scan few do.
         if (
@@ -48,18 +48,16 @@ def survey_coverage(recipe: Recipe, team: Team) -> Coverage:
             or sum(map(len, found)) > _MOST_FOUND
         ):
             break
-    shift, widest = tile_sky(recipe.options.nside, 1).shift, widest_coverage(recipe)
+    shift, widest = tile_sky(spec.options.nside, 1).shift, widest_coverage(spec)
     n_tiles, _ = _extrapolate([np.unique(pixels >> shift) for pixels in found], n_possible)
     tile_area = min(n_tiles * (1 << shift), widest.tile_area)
-    if n_pixels > tile_area / 2 and sum(recipe.samples.values()) > _DEEP * tile_area:
+    if n_pixels > tile_area / 2 and sum(spec.samples.values()) > _DEEP * tile_area:
         n_pixels = tile_area  # a deep scan fills its tiles, and the estimate errs low
     return Coverage(min(n_pixels, tile_area, widest.pixels), tile_area)
 
 
-def _pixels_in(
-    stretches: list[tuple[Segment, int]], recipe: Recipe, team: Team
-) -> list[np.ndarray]:
-    locator = Locator(recipe.options.nside, recipe.rotation, _STRETCH)
+def _pixels_in(stretches: list[tuple[Segment, int]], spec: MapSpec, team: Team) -> list[np.ndarray]:
+    locator = Locator(spec.options.nside, spec.rotation, _STRETCH)
     found = []
     with team.together():
         for index, (segment, start) in enumerate(stretches):
@@ -76,10 +74,10 @@ def _pixels_in(
     return [pixels for part in team.allgather(found) for pixels in part]
 
 
-def _choose_stretches(recipe: Recipe, count: int) -> tuple[list[tuple[Segment, int]], int]:
+def _choose_stretches(spec: MapSpec, count: int) -> tuple[list[tuple[Segment, int]], int]:
     """Stretches spread evenly over time and pairs, and the number that the input holds."""
-    observations = recipe.catalog.observations
-    selected = [list(chosen.values()) for chosen in recipe.catalog.selections]
+    observations = spec.catalog.observations
+    selected = [list(chosen.values()) for chosen in spec.catalog.selections]
     ends = np.cumsum(
         [-(-o.n_samples // _STRETCH) * len(s) for o, s in zip(observations, selected, strict=True)]
     )

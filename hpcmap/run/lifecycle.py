@@ -5,28 +5,28 @@ from typing import Any
 
 import numpy as np
 
+from hpcmap.base.progress import Progress
+from hpcmap.base.resources import format_size, peak_memory, ranks_on_node
+from hpcmap.base.stopwatch import Stopwatch
+from hpcmap.base.team import Team, is_on_every_rank, on_every_rank
 from hpcmap.combine.mail import open_mail
-from hpcmap.combine.team import Team, is_on_every_rank, on_every_rank
 from hpcmap.errors import InputError
-from hpcmap.options import MapOptions, format_size
-from hpcmap.run.budget import default_cap, make_budget, what_would_do
-from hpcmap.run.checkpoint import Checkpoints
+from hpcmap.options import MapOptions
 from hpcmap.run.context import Run
-from hpcmap.run.groups import count_groups
-from hpcmap.run.identity import (
+from hpcmap.run.map_spec import MapSpec, make_spec
+from hpcmap.run.mapper import map_selection
+from hpcmap.run.memory.budget import default_cap, make_budget, what_would_do
+from hpcmap.run.memory.coverage import widest_coverage
+from hpcmap.run.memory.pair_groups import count_groups
+from hpcmap.run.restart.checkpoint import Checkpoints
+from hpcmap.run.restart.same_run import (
     difference,
     identify_run,
     identity_of,
     plain_options,
     refuse_if_changed,
 )
-from hpcmap.run.mapper import map_selection
-from hpcmap.run.progress import Progress
-from hpcmap.run.recipe import Recipe, make_recipe
-from hpcmap.run.resources import peak_memory, ranks_on_node
-from hpcmap.run.stopwatch import Stopwatch
 from hpcmap.run.summary import summarise
-from hpcmap.run.survey import widest_coverage
 from hpcmap.write.fits import file_bytes
 from hpcmap.write.folder import SUMMARY, OutputFolder
 from hpcmap.write.sink import FolderSink, MemorySink, within
@@ -34,7 +34,7 @@ from hpcmap.write.sink import FolderSink, MemorySink, within
 _HEALPY_BYTES = 90 << 20  # with the parts of scipy and matplotlib that it loads
 
 
-def run_job(
+def run_maps(
     inputs: Any, options: MapOptions, team: Team, progress: Progress, process_bytes: int = 0
 ) -> tuple[dict[str, Any], MemorySink | None]:
     """Returns the summary, and the maps unless they went to `options.out`. Collective.
@@ -53,9 +53,9 @@ def run_job(
             stack.enter_context(folder.claim())
             if not (options.overwrite or options.resume):
                 folder.refuse_if_taken()
-        recipe = make_recipe(inputs, options, team)
+        spec = make_spec(inputs, options, team)
         with team.together():
-            identity = identify_run(recipe) if team.is_root else {}
+            identity = identify_run(spec) if team.is_root else {}
         identity = team.bcast(identity)
         if (
             folder
@@ -66,22 +66,22 @@ def run_job(
             return summary, None
 
         progress.say(
-            f"{sum(recipe.samples.values()):,} samples of {len(recipe.samples)} pair(s) "
-            f"in {len(recipe.catalog.observations)} observation(s), on {team.size} rank(s)"
+            f"{sum(spec.samples.values()):,} samples of {len(spec.samples)} pair(s) "
+            f"in {len(spec.catalog.observations)} observation(s), on {team.size} rank(s)"
         )
-        for note in recipe.catalog.notes:
+        for note in spec.catalog.notes:
             progress.say(f"note: {note}")
         cap = options.memory or default_cap(team)
-        n_groups = _agree_on_groups(recipe, team, cap - process_bytes)
+        n_groups = _agree_on_groups(spec, team, cap - process_bytes)
         group = stack.enter_context(team.split(n_groups))
-        stack.callback(close_observations, recipe)
-        overhead = int(team.max(np.array([process_bytes + input_bytes(recipe, group)]))[0])
-        budget = make_budget(recipe, team, cap, overhead, n_groups)
-        sink = FolderSink(folder, team, plain_options(recipe.options)) if folder else MemorySink()
+        stack.callback(close_observations, spec)
+        overhead = int(team.max(np.array([process_bytes + input_bytes(spec, group)]))[0])
+        budget = make_budget(spec, team, cap, overhead, n_groups)
+        sink = FolderSink(folder, team, plain_options(spec.options)) if folder else MemorySink()
         mail = None
         if budget.slot_length:
-            mail = open_mail(group, budget.slot_length, simulated_sky_bytes(recipe))
-        run = Run(recipe, team, group, n_groups, budget, sink, progress, stopwatch, mail)
+            mail = open_mail(group, budget.slot_length, simulated_sky_bytes(spec))
+        run = Run(spec, team, group, n_groups, budget, sink, progress, stopwatch, mail)
         if folder:
             _open_work(run, folder, identity)
         _map_all(run, overhead)
@@ -91,41 +91,41 @@ def run_job(
         return summary, sink if isinstance(sink, MemorySink) else None
 
 
-def _agree_on_groups(recipe: Recipe, team: Team, room: int) -> int:
+def _agree_on_groups(spec: MapSpec, team: Team, room: int) -> int:
     with team.together():
-        room -= input_bytes(recipe, team)
-        n_groups = count_groups(recipe, team.size, ranks_on_node(), room) if team.is_root else 1
+        room -= input_bytes(spec, team)
+        n_groups = count_groups(spec, team.size, ranks_on_node(), room) if team.is_root else 1
     return team.bcast(n_groups)
 
 
-def input_bytes(recipe: Recipe, team: Team) -> int:
+def input_bytes(spec: MapSpec, team: Team) -> int:
     """Memory that the input takes on each rank: a simulation's sky, and further libraries."""
-    observations = recipe.catalog.observations
+    observations = spec.catalog.observations
     is_simulated = any(observation.format == "simulation" for observation in observations)
-    libraries = _HEALPY_BYTES if is_simulated or len(recipe.rotation) else 0
+    libraries = _HEALPY_BYTES if is_simulated or len(spec.rotation) else 0
     return libraries + sum(observation.resident_bytes(team) for observation in observations)
 
 
-def simulated_sky_bytes(recipe: Recipe) -> int:
+def simulated_sky_bytes(spec: MapSpec) -> int:
     """What a node holds once, for all its ranks."""
-    simulations = (o for o in recipe.catalog.observations if o.format == "simulation")
+    simulations = (o for o in spec.catalog.observations if o.format == "simulation")
     return sum(observation.resident_bytes(Team()) for observation in simulations)
 
 
-def close_observations(recipe: Recipe) -> None:
-    for observation in recipe.catalog.observations:
+def close_observations(spec: MapSpec) -> None:
+    for observation in spec.catalog.observations:
         observation.close()
 
 
-def output_sizes(recipe: Recipe, n_hit: float) -> list[int]:
+def output_sizes(spec: MapSpec, n_hit: float) -> list[int]:
     """Bytes in each FITS file of the result, if `n_hit` pixels are hit."""
-    options = recipe.options
+    options = spec.options
     n_rows = n_hit if options.partial else 12 * options.nside**2
     return [
         file_bytes(product, options.dtype, n_rows, partial=options.partial)
-        for selection in recipe.selections
-        for name, product in recipe.products.items()
-        for _ in range(len(recipe.fits(selection)) if name == "leakage" else 1)
+        for selection in spec.selections
+        for name, product in spec.products.items()
+        for _ in range(len(spec.fits(selection)) if name == "leakage" else 1)
     ]
 
 
@@ -154,30 +154,30 @@ def _already_done(
 
 
 def _open_work(run: Run, folder: OutputFolder, identity: dict[str, Any]) -> None:
-    recipe = run.recipe
+    spec = run.spec
     checkpoints = Checkpoints(folder, run.team, identity)
-    if recipe.options.resume and folder.has_checkpoint():
+    if spec.options.resume and folder.has_checkpoint():
         run.state, run.must_restore = checkpoints.read_state(), True
         run.progress.say("resuming from the checkpoint")
     else:
         folder.start_afresh()
-    if not recipe.catalog.has_arrays:
+    if not spec.catalog.has_arrays:
         run.checkpoints = checkpoints
-    folder.check_space(output_sizes(recipe, n_hit=0))
+    folder.check_space(output_sizes(spec, n_hit=0))
 
 
 def _map_all(run: Run, overhead: int) -> None:
-    recipe, team = run.recipe, run.team
+    spec, team = run.spec, run.team
     try:
-        for selection in recipe.selections[len(run.state.finished) :]:
+        for selection in spec.selections[len(run.state.finished) :]:
             map_selection(run, selection)
     except MemoryError as error:
         if team.size > 1 and not is_on_every_rank(error):
             raise
         cap, in_memory = run.budget.cap, isinstance(run.sink, MemorySink)
         advice = what_would_do(
-            recipe,
-            widest_coverage(recipe),
+            spec,
+            widest_coverage(spec),
             team.size // run.n_groups,
             cap,
             overhead,
@@ -188,16 +188,16 @@ def _map_all(run: Run, overhead: int) -> None:
 
 
 def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
-    recipe, team, state = run.recipe, run.team, run.state
+    spec, team, state = run.spec, run.team, run.state
     run.stopwatch.switch("write")
     seconds = team.sum(np.array(list(run.stopwatch.seconds.values()))) / team.size
     traffic = np.sum([(t.bytes_sent, t.collectives) for t in {team, run.group}], axis=0)
     peak, sent, collectives = team.max(np.array([peak_memory(), *traffic])).tolist()
     summaries: list[dict[str, Any]] = []
-    for selection, outcome in zip(recipe.selections, state.finished, strict=True):
+    for selection, outcome in zip(spec.selections, state.finished, strict=True):
         prefix = within(selection.name, "-")[:-1]
         used = sum(counts[0] for counts in outcome["counts"].values())
-        summary = summarise(recipe, selection, outcome) | {
+        summary = summarise(spec, selection, outcome) | {
             "inputs_sha256": identity["inputs"],
             "ranks": team.size,
             "seconds": dict(zip(run.stopwatch.seconds, seconds.round(4).tolist(), strict=True))
@@ -212,7 +212,7 @@ def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
                 "pixel_imbalance": outcome["most_pixels"] * team.size / max(outcome["hit"], 1),
                 "sample_imbalance": outcome["most_samples"] * team.size / max(used, 1),
             },
-            "splits": [] if selection.name else [other.name for other in recipe.selections[1:]],
+            "splits": [] if selection.name else [other.name for other in spec.selections[1:]],
             "files": [name.removeprefix(prefix) for name in state.files if name.startswith(prefix)],
         }
         summaries.append(summary)

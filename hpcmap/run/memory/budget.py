@@ -7,20 +7,19 @@ import numpy as np
 
 from hpcmap.accumulate.accumulator import FEWEST_WAITING, Allowance
 from hpcmap.accumulate.buckets import PAGE_BYTES
+from hpcmap.base.resources import format_size, node_memory, ranks_on_node
+from hpcmap.base.team import Team
 from hpcmap.combine.mail import mail_bytes, slot_length
-from hpcmap.combine.team import Team
 from hpcmap.errors import InputError
-from hpcmap.options import format_size
-from hpcmap.run.footprint import (
+from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.memory.coverage import Coverage, estimate_coverage, widest_coverage
+from hpcmap.run.memory.model import (
     DEEP_DEPTH,
     LEAST_LOCAL_BYTES,
     RECORD_BYTES,
     MemoryModel,
     round_length,
 )
-from hpcmap.run.recipe import Recipe
-from hpcmap.run.resources import node_memory, ranks_on_node
-from hpcmap.run.survey import Coverage, survey_coverage, widest_coverage
 from hpcmap.solve.eliminate import share_stride
 
 _DEFAULT_SHARE = 0.9  # of the memory found, to leave some for the system
@@ -46,40 +45,40 @@ def default_cap(team: Team) -> int:
     return -int(team.max(np.array([-cap]))[0])
 
 
-def make_budget(recipe: Recipe, team: Team, cap: int, overhead: int, n_groups: int) -> Budget:
+def make_budget(spec: MapSpec, team: Team, cap: int, overhead: int, n_groups: int) -> Budget:
     """Divide the memory, or say what would do. `overhead` is already spoken for. Collective."""
-    ranks, in_memory = team.size // n_groups, recipe.options.out is None
-    surveyed = None
-    if needs_survey(recipe, ranks, cap - overhead):
-        surveyed = survey_coverage(recipe, team)
+    ranks, in_memory = team.size // n_groups, spec.options.out is None
+    estimated = None
+    if needs_estimate(spec, ranks, cap - overhead):
+        estimated = estimate_coverage(spec, team)
     with team.together():
         is_spread = -(-team.size // n_groups) > ranks_on_node()
-        coverage = surveyed or widest_coverage(recipe)
-        if MemoryModel(recipe, coverage, ranks, in_memory=in_memory).least > cap - overhead:
-            advice = what_would_do(recipe, coverage, ranks, cap, overhead, in_memory=in_memory)
+        coverage = estimated or widest_coverage(spec)
+        if MemoryModel(spec, coverage, ranks, in_memory=in_memory).least > cap - overhead:
+            advice = what_would_do(spec, coverage, ranks, cap, overhead, in_memory=in_memory)
             raise InputError(
                 f"the {coverage.pixels:,.0f} or so pixels hit do not fit in {format_size(cap)} of "
                 f"memory on each of {ranks} rank(s){' of a pair group' * (n_groups > 1)}. {advice}"
             )
     on_one_node = not team.any(is_spread)
-    return divide_memory(recipe, surveyed, ranks, cap - overhead, cap, on_one_node=on_one_node)
+    return divide_memory(spec, estimated, ranks, cap - overhead, cap, on_one_node=on_one_node)
 
 
-def needs_survey(recipe: Recipe, ranks: int, room: int) -> bool:
+def needs_estimate(spec: MapSpec, ranks: int, room: int) -> bool:
     """Only a run that could not hold the widest coverage takes the trouble to find the real one."""
-    in_memory = recipe.options.out is None
-    return MemoryModel(recipe, widest_coverage(recipe), ranks, in_memory=in_memory).least > room
+    in_memory = spec.options.out is None
+    return MemoryModel(spec, widest_coverage(spec), ranks, in_memory=in_memory).least > room
 
 
 def divide_memory(
-    recipe: Recipe, surveyed: Coverage | None, ranks: int, room: int, cap: int, *, on_one_node: bool
+    spec: MapSpec, estimated: Coverage | None, ranks: int, room: int, cap: int, *, on_one_node: bool
 ) -> Budget:
     """Share out the `room` that is left of the `cap`, on each of the `ranks` of a pair group."""
     import psutil
 
-    coverage = surveyed or widest_coverage(recipe)
-    model = MemoryModel(recipe, coverage, ranks, in_memory=recipe.options.out is None)
-    margin = 2 if surveyed else 1  # the sums may turn out larger than was estimated
+    coverage = estimated or widest_coverage(spec)
+    model = MemoryModel(spec, coverage, ranks, in_memory=spec.options.out is None)
+    margin = 2 if estimated else 1  # the sums may turn out larger than was estimated
     slot = slot_length(ranks, min(round_length(ranks), model.largest_fit))
     # Mail only saves time, so it gets memory that nothing else could need.
     has_room = margin * model.least + 4 * mail_bytes(ranks, slot) <= room
@@ -93,7 +92,7 @@ def divide_memory(
     if model.least_if_summed > room or (can_hold and spare < wanted):
         waiting, depth = room - model.while_reading(0, False), math.inf
     else:
-        if ranks > 1 and recipe.options.reduce != "scatter":
+        if ranks > 1 and spec.options.reduce != "scatter":
             local_bytes = max(spare - wanted, spare * 0.75 if model.reduces else 0)
         waiting, depth = min(spare - local_bytes, wanted), model.depth
         # Room for a rank that gets more than its share, if there is plenty.
@@ -102,14 +101,14 @@ def divide_memory(
 
     # Arrays are sized for the most that they could hold, and the system refuses absurd sizes.
     reservable = min(room, psutil.virtual_memory().total * 3 // 4)
-    sum_bytes, n_samples = 8 * recipe.layout.stride, sum(recipe.samples.values())
+    sum_bytes, n_samples = 8 * spec.layout.stride, sum(spec.samples.values())
     all_records = model.largest_fit * RECORD_BYTES + (model.owned_pixels / 4 + 2) * PAGE_BYTES
     most_rows = min(model.largest_fit, reservable // sum_bytes)
     local = None
     if local_bytes >= (1 if model.reduces else LEAST_LOCAL_BYTES):
         local_waiting = int(min(local_bytes / 3, all_records, reservable))
-        local = Allowance(local_waiting, DEEP_DEPTH, min(most_rows, 12 * recipe.options.nside**2))
-    final_bytes = model.map_row_bytes if model.single_fit else 8 * share_stride(recipe.layout)
+        local = Allowance(local_waiting, DEEP_DEPTH, min(most_rows, 12 * spec.options.nside**2))
+    final_bytes = model.map_row_bytes if model.single_fit else 8 * share_stride(spec.layout)
     return Budget(
         cap=cap,
         usable=int(room - model.buffers + _SCRATCH_BYTES),
@@ -124,10 +123,10 @@ def divide_memory(
     )
 
 
-def fewest_ranks(recipe: Recipe, coverage: Coverage, room: float, *, in_memory: bool) -> int | None:
+def fewest_ranks(spec: MapSpec, coverage: Coverage, room: float, *, in_memory: bool) -> int | None:
     """The fewest ranks that have enough with `room` each, if any number has."""
     ranks = 1
-    while MemoryModel(recipe, coverage, ranks, in_memory=in_memory).least > room:
+    while MemoryModel(spec, coverage, ranks, in_memory=in_memory).least > room:
         ranks += 1 + ranks // 16
         if ranks > _MOST_RANKS:
             return None
@@ -135,17 +134,17 @@ def fewest_ranks(recipe: Recipe, coverage: Coverage, room: float, *, in_memory: 
 
 
 def what_would_do(
-    recipe: Recipe, coverage: Coverage, ranks: int, cap: int, overhead: int, *, in_memory: bool
+    spec: MapSpec, coverage: Coverage, ranks: int, cap: int, overhead: int, *, in_memory: bool
 ) -> str:
-    margin = 1.1  # the survey errs low
-    widest = widest_coverage(recipe)
+    margin = 1.1  # the estimate errs low
+    widest = widest_coverage(spec)
     coverage = Coverage(
         min(coverage.pixels * margin, widest.pixels),
         min(coverage.tile_area * margin, widest.tile_area),
     )
     overhead += 8 << 20  # it varies a little from run to run
-    needed = overhead + MemoryModel(recipe, coverage, ranks, in_memory=in_memory).least
-    enough = fewest_ranks(recipe, coverage, cap - overhead, in_memory=in_memory)
+    needed = overhead + MemoryModel(spec, coverage, ranks, in_memory=in_memory).least
+    enough = fewest_ranks(spec, coverage, cap - overhead, in_memory=in_memory)
     more_ranks = (
         f", or {enough} ranks with {format_size(cap)} each" if enough and enough > ranks else ""
     )

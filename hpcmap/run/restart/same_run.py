@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcmap.errors import InputError
 from hpcmap.options import MapOptions, flag_name
-from hpcmap.run.recipe import Recipe
+from hpcmap.run.map_spec import MapSpec
 
 # These change how the work is done, and not its result.
 _FREE_TO_CHANGE = (
@@ -26,11 +26,11 @@ def plain_options(options: MapOptions) -> dict[str, Any]:
     return json.loads(json.dumps(asdict(options), default=str))
 
 
-def identify_run(recipe: Recipe) -> dict[str, Any]:
+def identify_run(spec: MapSpec) -> dict[str, Any]:
     digest = hashlib.sha256()
-    for observation in recipe.catalog.observations:
+    for observation in spec.catalog.observations:
         digest.update(observation.fingerprint().encode(errors="surrogatepass") + b"\0")
-    options = plain_options(recipe.options)
+    options = plain_options(spec.options)
     return {
         "options": {name: value for name, value in options.items() if name not in _FREE_TO_CHANGE},
         "inputs": digest.hexdigest(),

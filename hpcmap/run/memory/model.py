@@ -7,8 +7,8 @@ from hpcmap.accumulate.buckets import PAGE, PAGE_BYTES
 from hpcmap.accumulate.table import table_bytes
 from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.combine.combiner import largest_worth_reducing
-from hpcmap.run.recipe import Recipe
-from hpcmap.run.survey import Coverage
+from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.memory.coverage import Coverage
 from hpcmap.solve.eliminate import share_stride
 
 # Set aside for the interpreter with numba, HDF5 and MPI, which is enough to compile in.
@@ -31,8 +31,8 @@ def round_length(ranks: int) -> int:
 class MemoryModel:
     """The bytes that one of `ranks` ranks holds, besides the interpreter and its libraries."""
 
-    def __init__(self, recipe: Recipe, coverage: Coverage, ranks: int, *, in_memory: bool) -> None:
-        options, layout = recipe.options, recipe.layout
+    def __init__(self, spec: MapSpec, coverage: Coverage, ranks: int, *, in_memory: bool) -> None:
+        options, layout = spec.options, spec.layout
         tiling = tile_sky(options.nside, ranks)
         self.owned_pixels = tiling.tiles_per_rank * tiling.tile_pixels
         n_tiles = max(coverage.tile_area / tiling.tile_pixels / ranks, 1)
@@ -40,8 +40,8 @@ class MemoryModel:
         share = 1.0 if ranks == 1 else min((1 + 2 / math.sqrt(n_tiles)) / ranks, 1.0)
         self.tiles = min(coverage.tile_area / tiling.tile_pixels * share, tiling.tiles_per_rank)
         self.tile_area = self.tiles * tiling.tile_pixels
-        fits = recipe.fits(recipe.selections[0]).values()
-        self.largest_fit = max(sum(recipe.samples[name] for name in fit) for fit in fits)
+        fits = spec.fits(spec.selections[0]).values()
+        self.largest_fit = max(sum(spec.samples[name] for name in fit) for fit in fits)
         self.samples = self.largest_fit * share
         self.depth = (
             SHALLOW_DEPTH if self.samples <= SHALLOW_DEPTH * self.owned_pixels else DEEP_DEPTH
@@ -52,7 +52,7 @@ class MemoryModel:
         pixels = min(coverage.pixels * share, self.owned_pixels)
         fit_pixels = min(pixels, self.samples)
         dtype = "float64" if in_memory else options.dtype
-        row_bytes = {name: product.row_bytes(dtype) for name, product in recipe.products.items()}
+        row_bytes = {name: product.row_bytes(dtype) for name, product in spec.products.items()}
         self.leakage = fit_pixels * (row_bytes.pop("leakage") + 4) if "leakage" in row_bytes else 0
         self.map_row_bytes = sum(row_bytes.values()) + 4
         self.maps = pixels * self.map_row_bytes
@@ -74,7 +74,7 @@ class MemoryModel:
         self.buffers = _BATCH_BYTES + round_length(ranks) * _ROUND_BYTES_PER_SAMPLE
         self.kept = 0.0
         if in_memory:
-            n_results = len(recipe.selections)
+            n_results = len(spec.selections)
             self.kept = (n_results - 1) * self.maps + (n_results * len(fits) - 1) * self.leakage
 
     def waiting(self, n_records: float) -> float:

@@ -8,21 +8,21 @@ import numpy as np
 
 from hpcmap.accumulate.layout import Layout, make_layout
 from hpcmap.accumulate.pointing import NO_ROTATION
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.inputs import open_inputs
 from hpcmap.options import MapOptions
 from hpcmap.read.catalog import Catalog, build_catalog
 from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.run.timeline import Selection, choose_selections
-from hpcmap.write.products import Product, describe_products, leakage_paths
+from hpcmap.solve.products import Product, describe_products, leakage_paths
 
 SHARED = "shared"  # the name of the one fit for all pairs
 _UNDER_PI = math.pi - 1e-9  # an arc of pi or more is recorded as pi
 
 
 @dataclass(frozen=True)
-class Recipe:
+class MapSpec:
     options: MapOptions  # with the spins and the frame filled in
     catalog: Catalog
     layout: Layout
@@ -45,7 +45,7 @@ class Recipe:
         return {name: (name,) for name in selection.pairs}
 
 
-def make_recipe(inputs: Any, options: MapOptions, team: Team) -> Recipe:
+def make_spec(inputs: Any, options: MapOptions, team: Team) -> MapSpec:
     """Scan the input, and refuse what the options cannot do with it. Collective."""
     observations, notes = open_inputs(inputs, team, options)
     with team.together():
@@ -66,7 +66,7 @@ def make_recipe(inputs: Any, options: MapOptions, team: Team) -> Recipe:
     )
     products = describe_products(options.write, spins, order, catalog.units)
     fit_names = [SHARED] if options.leakage == "shared" else catalog.pair_names
-    return Recipe(
+    return MapSpec(
         replace(options, spins=spins, frame=options.frame or catalog.frame),
         catalog,
         layout,

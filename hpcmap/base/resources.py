@@ -1,5 +1,6 @@
 """The cores and memory that this process has been granted."""
 
+import math
 import os
 import re
 import resource
@@ -9,6 +10,13 @@ from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_POOLS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "DUCC0_NUM_THREADS",
+)
 
 
 def environment_number(*names: str) -> int | None:
@@ -47,6 +55,19 @@ def cores_per_rank() -> int:
     return max(1, min(allowed, own, *(cores // ranks_on_node() for cores in shared)))
 
 
+def thread_count() -> int:
+    """Threads that this rank may run: its cores, or fewer if OMP_NUM_THREADS says so."""
+    cores = cores_per_rank()
+    return min(cores, environment_number("OMP_NUM_THREADS") or cores)
+
+
+def limit_thread_pools() -> None:
+    """Size the pools of libraries that are not loaded yet; each would take every core."""
+    limit = thread_count()
+    for name in _POOLS:
+        os.environ[name] = str(min(limit, environment_number(name) or limit))
+
+
 def _cgroup_cores() -> Iterator[int]:
     """CPU quotas, of cgroups version 2 and version 1. No quota is written as max or -1."""
     for words in (
@@ -74,6 +95,13 @@ def node_memory() -> int:
         cpus = environment_number("SLURM_CPUS_ON_NODE") or cores_per_rank() * ranks_on_node()
         limits.append(per_cpu * cpus << 20)
     return min(limits)
+
+
+def format_size(size: float) -> str:
+    """A size as --memory takes it, rounded up."""
+    if size < 1 << 30:
+        return f"{math.ceil(size / (1 << 20))}M"
+    return f"{math.ceil(size / (1 << 30) * 10) / 10:g}G"
 
 
 def resident_memory() -> int:

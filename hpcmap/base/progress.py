@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from hpcmap.combine.team import Team
+from hpcmap.base.team import Team
 
 _LOG_EVERY_S = 30.0
 

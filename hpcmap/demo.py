@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpcmap import make_maps
 from hpcmap.analysis import plots, tables
 from hpcmap.analysis.commands import open_folder, write_faults, write_report, write_spectra
 from hpcmap.analysis.folder import STOKES, ResultFolder
 from hpcmap.analysis.sky_view import symmetric_limits, whole_sky
 from hpcmap.analysis.spectra import SpectraOptions
-from hpcmap.combine.team import Team
-from hpcmap.run.progress import Progress, printable
+from hpcmap.api import make_maps
+from hpcmap.base.progress import Progress, printable
+from hpcmap.base.team import Team
 from hpcmap.simulate import (
     Simulation,
     injected_faults,

@@ -1,0 +1,1 @@
+"""What knows nothing of map-making: the ranks, the machine, and whole files."""

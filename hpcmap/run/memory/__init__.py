@@ -1,0 +1,1 @@
+"""What a run needs of each rank's memory, and how the cap is divided."""
