@@ -26,6 +26,10 @@ class PairModel:
     efficiency: tuple[float, float] = (1.0, 1.0)
     sigma: tuple[float, float] | None = None  # white-noise rms of one sample, if known
     band: str | None = None
+    # Where recorded, the PSD goes as (f^slope + knee^slope) / (f^slope + fmin^slope).
+    knee_hz: tuple[float, float] | None = None
+    noise_slope: tuple[float, float] | None = None
+    fmin_hz: tuple[float, float] | None = None
 
     @property
     def weight(self) -> float:
@@ -78,6 +82,8 @@ class Observation(ABC):
     sample_rate_hz: float | None
     start_time_s: float = 0.0
     home_rank: int | None = None  # set if only that rank can read it
+    has_azimuth: bool = False
+    rate_is_assumed: bool = False  # sample_rate_hz is a default, not the data's own
 
     @abstractmethod
     def read(self, pair: int, start: int, stop: int) -> Samples:
@@ -93,6 +99,10 @@ class Observation(ABC):
         """theta, phi and flags alone, to survey the coverage. Works without `prepare`."""
         samples = self.read(pair, start, stop)
         return samples.theta, samples.phi, samples.flags
+
+    def read_azimuth(self, start: int, stop: int) -> np.ndarray:
+        """The telescope's, in radians, if `has_azimuth`. Leaves the last `Samples` valid."""
+        raise NotImplementedError
 
     def times_s(self, start: int, stop: int) -> np.ndarray:
         """When the samples were taken. Needs `sample_rate_hz`."""
