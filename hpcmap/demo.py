@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from hpcmap.analysis import plots, tables
 from hpcmap.analysis.commands import open_folder, write_faults, write_report, write_spectra
 from hpcmap.analysis.folder import STOKES, ResultFolder
-from hpcmap.analysis.sky_view import symmetric_limits, whole_sky
-from hpcmap.analysis.spectra import SpectraOptions
+from hpcmap.analysis.report.sky_view import symmetric_limits, whole_sky
+from hpcmap.analysis.spectra.estimate import SpectraOptions
 from hpcmap.api import make_maps
 from hpcmap.base.progress import Progress, printable
 from hpcmap.base.team import Team

@@ -10,7 +10,7 @@ from tqdm import tqdm
 import hpcmap
 from benchmarks.paper.maps import Maps, make
 from benchmarks.paper.scaling import estimator
-from hpcmap.analysis.pseudo_cl import PseudoCl
+from hpcmap.analysis.spectra.pseudo_cl import PseudoCl
 from hpcmap.base.team import Team
 from hpcmap.simulate import Simulation, input_spectra, load_simulation, observe
 from hpcmap.simulate.settings import ConstantElevationScan

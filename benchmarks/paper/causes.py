@@ -12,7 +12,7 @@ from benchmarks.paper.centres import observe_at_centres
 from benchmarks.paper.maps import Maps, make
 from benchmarks.paper.satellite import Satellite, suppression
 from benchmarks.paper.scaling import estimator, satellite_edges, unpolarised, with_detectors
-from hpcmap.analysis.pseudo_cl import PseudoCl
+from hpcmap.analysis.spectra.pseudo_cl import PseudoCl
 from hpcmap.simulate import Simulation, input_sky, observe
 from hpcmap.simulate.settings import SatelliteScan
 

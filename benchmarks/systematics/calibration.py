@@ -14,7 +14,7 @@ from scipy import stats
 
 import hpcmap
 from hpcmap.analysis.folder import ResultFolder
-from hpcmap.analysis.identify import identify_faults
+from hpcmap.analysis.identify.faults import identify_faults
 from hpcmap.analysis.tables import FAULT_HEADINGS, aligned
 from hpcmap.base.team import Team
 from hpcmap.read.observation import Samples

@@ -17,9 +17,9 @@ from benchmarks.paper.scaling import FULL_NSIDE, scaled_satellite
 from benchmarks.systematics.figures import FOLDER, save
 from hpcmap.analysis import plots, tables
 from hpcmap.analysis.folder import ResultFolder
-from hpcmap.analysis.identify import ARCMIN, identify_faults
-from hpcmap.analysis.pixel_window import pixel_window
-from hpcmap.analysis.sky_view import patch, symmetric_limits
+from hpcmap.analysis.identify.faults import ARCMIN, identify_faults
+from hpcmap.analysis.report.sky_view import patch, symmetric_limits
+from hpcmap.analysis.spectra.pixel_window import pixel_window
 from hpcmap.simulate import Simulation, injected_faults, input_sky, observe
 
 TERMS = ("C_0", "C_1", "S_1", "C_2", "S_2")

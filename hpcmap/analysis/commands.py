@@ -6,9 +6,9 @@ from typing import Any
 
 from hpcmap.analysis import plots, tables
 from hpcmap.analysis.folder import ResultFolder
-from hpcmap.analysis.identify import FALSE_ALARM, identify_faults
-from hpcmap.analysis.report import render_report
-from hpcmap.analysis.spectra import SpectraOptions, estimate_spectra
+from hpcmap.analysis.identify.faults import FALSE_ALARM, identify_faults
+from hpcmap.analysis.report.page import render_report
+from hpcmap.analysis.spectra.estimate import SpectraOptions, estimate_spectra
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 

@@ -12,8 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hpcmap.analysis.identify import FAULTS
-from hpcmap.analysis.tables import FAULT_HEADINGS, one_line, squared
+from hpcmap.analysis.tables import FAULT_HEADINGS, FAULT_SPINS, one_line, squared
 
 CLEANED, BINNED, QUIET = "#0072b2", "#d55e00", "#8a8a8a"
 _ELL = "\N{SCRIPT SMALL L}"
@@ -164,7 +163,7 @@ def _draw_fault(axes: Axes, pairs: dict[str, Any], fault: str) -> None:
         axes.set(xticks=[], yticks=[])
         return
     places = np.arange(len(pairs))
-    found = np.array([FAULTS[fault][0] in pair["detected_spins"] for pair in pairs.values()])
+    found = np.array([FAULT_SPINS[fault] in pair["detected_spins"] for pair in pairs.values()])
     width = 1 if len(pairs) <= 100 else 0.3
     for chosen, colour in ((~found, QUIET), (found, BINNED)):
         axes.errorbar(

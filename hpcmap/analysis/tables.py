@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from hpcmap.analysis.identify import MOST_SIGMA
 from hpcmap.base.progress import printable
 
+MOST_SIGMA = 30.0
 FAULT_HEADINGS = {
     "gain": "gain",
     "pointing_x_arcmin": "pointing x [']",
@@ -15,6 +15,7 @@ FAULT_HEADINGS = {
     "ellipticity_cross_arcmin2": "ellipticity x ['^2]",
     "beam_size_arcmin2": "beam size ['^2]",
 }
+FAULT_SPINS = dict(zip(FAULT_HEADINGS, (0, 1, 1, 2, 2, 0), strict=True))
 
 
 def aligned(rows: Sequence[Sequence[str]], *, left: int = 1) -> str:

@@ -33,7 +33,7 @@ _FILE = click.Path(path_type=Path)
 def command(folder: str, **options: Any) -> None:
     """Estimate TT, EE, BB, TE, EB and TB, and write DIR/spectra.json, .txt and .png."""
     from hpcmap.analysis.commands import open_folder, write_spectra
-    from hpcmap.analysis.spectra import SpectraOptions
+    from hpcmap.analysis.spectra.estimate import SpectraOptions
     from hpcmap.analysis.tables import spectra_table
     from hpcmap.base.progress import Progress
     from hpcmap.cli.launch import world

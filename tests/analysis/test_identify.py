@@ -9,11 +9,11 @@ from analysis.streams import NSIDE, Scan, faulty_detectors, map_pairs
 from click.testing import CliRunner
 from support.launch import run_hpcmap
 
-from hpcmap.analysis.fit import LeakageModel
 from hpcmap.analysis.folder import ResultFolder
-from hpcmap.analysis.identify import FAULTS, identify_faults, physical_faults
-from hpcmap.analysis.leakage import fourier_term
-from hpcmap.analysis.temperature import prepare_temperature
+from hpcmap.analysis.identify.faults import FAULTS, identify_faults, physical_faults
+from hpcmap.analysis.identify.fit import LeakageModel
+from hpcmap.analysis.identify.leakage import fourier_term
+from hpcmap.analysis.identify.temperature import prepare_temperature
 from hpcmap.cli.identify import command
 from hpcmap.errors import InputError
 

@@ -15,8 +15,8 @@ from support.launch import run_hpcmap
 
 from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.mapfile import MapFile
-from hpcmap.analysis.report import render_report
-from hpcmap.analysis.sky_view import view_of
+from hpcmap.analysis.report.page import render_report
+from hpcmap.analysis.report.sky_view import view_of
 from hpcmap.analysis.tables import faults_table, with_error
 from hpcmap.cli.report import command
 from hpcmap.simulate import input_sky, load_simulation

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcmap.analysis.fit import LeakageModel, SpinFit, spin_weight
 from hpcmap.analysis.harmonics import cross_power, filtered
-from hpcmap.analysis.leakage import Term
-from hpcmap.analysis.templates import parity_sign, smoothed_spectrum
+from hpcmap.analysis.identify.fit import LeakageModel, SpinFit, spin_weight
+from hpcmap.analysis.identify.leakage import Term
+from hpcmap.analysis.identify.templates import parity_sign, smoothed_spectrum
 
 PARITIES = ("even", "odd")
 _BANDS = 24

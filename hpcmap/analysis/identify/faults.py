@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from hpcmap.analysis.cross_spectra import band_edges, cross_spectra
-from hpcmap.analysis.fit import LeakageModel, SpinFit
 from hpcmap.analysis.folder import STOKES, ResultFolder
-from hpcmap.analysis.leakage import Term, read_terms
-from hpcmap.analysis.temperature import HIGHEST_NSIDE, prepare_temperature
+from hpcmap.analysis.identify.cross_spectra import band_edges, cross_spectra
+from hpcmap.analysis.identify.fit import LeakageModel, SpinFit
+from hpcmap.analysis.identify.leakage import Term, read_terms
+from hpcmap.analysis.identify.temperature import HIGHEST_NSIDE, prepare_temperature
+from hpcmap.analysis.tables import MOST_SIGMA
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 
 FALSE_ALARM = 0.01
-MOST_SIGMA = 30.0
 ARCMIN = np.radians(1 / 60)
 _UNEVEN_PENALTY = 1.5  # beyond it, some terms cost far more than others
 

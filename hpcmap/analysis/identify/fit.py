@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from hpcmap.analysis.leakage import Term
-from hpcmap.analysis.temperature import Temperature
-from hpcmap.analysis.templates import Templates, make_templates
+from hpcmap.analysis.identify.leakage import Term
+from hpcmap.analysis.identify.temperature import Temperature
+from hpcmap.analysis.identify.templates import Templates, make_templates
 
 REGIONS = 256
 _FEWEST_REGIONS = 30

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hpcmap.analysis import plots, tables
 from hpcmap.analysis.folder import STOKES, ResultFolder
-from hpcmap.analysis.sky_view import SkyView, symmetric_limits, usual_range, view_of
+from hpcmap.analysis.report.sky_view import SkyView, symmetric_limits, usual_range, view_of
 from hpcmap.base.resources import format_size
 
 Record = dict[str, Any]
@@ -38,7 +38,7 @@ def render_report(
     if faults:
         pictures["faults"] = plots.faults_picture(faults)
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hpcmap.analysis", "."),
+        loader=jinja2.PackageLoader("hpcmap.analysis.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from hpcmap.analysis.dipole import dipole_basis
 from hpcmap.analysis.harmonics import filtered
-from hpcmap.analysis.temperature import Temperature
+from hpcmap.analysis.identify.temperature import Temperature
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""`hpcmap identify`: the faults of each pair, from its leakage maps."""

@@ -1,0 +1,1 @@
+"""`hpcmap report`: one page about a result."""

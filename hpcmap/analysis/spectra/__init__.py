@@ -1,0 +1,1 @@
+"""`hpcmap spectra`: the power spectra of a result."""
