@@ -7,8 +7,7 @@ from typing import Any
 import healpy
 import numpy as np
 
-from hpcmap.analysis.spectra.pixel_window import pixel_window
-from hpcmap.analysis.spectra.pseudo_cl import PseudoCl
+from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, pixel_window
 from hpcmap.simulate import Simulation, input_spectra, load_simulation
 from hpcmap.simulate.settings import ARCMIN, Accuracy, SatelliteScan, Sky, SteppedPlate
 

@@ -17,7 +17,7 @@ from benchmarks.systematics.figures import FOLDER, save
 from hpcmap.analysis import plots
 from hpcmap.analysis.folder import STOKES, ResultFolder
 from hpcmap.analysis.spectra.estimate import SpectraOptions, estimate_spectra
-from hpcmap.analysis.spectra.pixel_window import pixel_window
+from hpcmap.analysis.spectra.pseudo_cl import pixel_window
 from hpcmap.analysis.tables import aligned
 from hpcmap.simulate import input_spectra, load_simulation, observe
 

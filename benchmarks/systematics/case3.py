@@ -19,7 +19,7 @@ from hpcmap.analysis import plots, tables
 from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.identify.faults import ARCMIN, identify_faults
 from hpcmap.analysis.report.sky_view import patch, symmetric_limits
-from hpcmap.analysis.spectra.pixel_window import pixel_window
+from hpcmap.analysis.spectra.pseudo_cl import pixel_window
 from hpcmap.simulate import Simulation, injected_faults, input_sky, observe
 
 TERMS = ("C_0", "C_1", "S_1", "C_2", "S_2")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcmap.analysis.mapfile import MapFile
+from hpcmap.base.files import whole_file
 from hpcmap.base.textfile import read_text
 from hpcmap.errors import InputError
 
@@ -67,11 +68,6 @@ class ResultFolder:
         labelled = {"format": f"hpcmap-{kind}", "version": FORMAT_VERSION, **record}
         self.write(f"{kind}.json", json.dumps(labelled, allow_nan=False).encode())
 
-    def write(self, name: str, contents: bytes) -> Path:
-        """The file appears under its name only when it is whole."""
-        temporary = self.path / f".{name}.{os.getpid()}.tmp"
-        try:
-            temporary.write_bytes(contents)
-            return temporary.replace(self.path / name)
-        finally:
-            temporary.unlink(missing_ok=True)
+    def write(self, name: str, contents: bytes) -> None:
+        with whole_file(self.path / name) as draft:
+            draft.write_bytes(contents)

@@ -1,4 +1,4 @@
-"""Spherical harmonic transforms of NESTED maps, of any spin."""
+"""Spherical harmonic transforms of NESTED maps, of any spin, and their dipoles."""
 
 import functools
 
@@ -9,6 +9,7 @@ import numpy as np
 from hpcmap.base.resources import thread_count
 
 _CHUNK = 1 << 20
+_PIXELS_FITTED = 200_000
 
 
 class Sphere:
@@ -78,3 +79,20 @@ def filtered(alm: np.ndarray, factors: np.ndarray) -> np.ndarray:
 def cross_power(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The spectrum of two rows of coefficients, in double precision."""
     return hp.alm2cl(first.astype(complex, copy=False), second.astype(complex, copy=False))
+
+
+def dipole_basis(nside: int, pixels: np.ndarray) -> np.ndarray:
+    """Rows 1, x, y and z."""
+    return np.array([np.ones(len(pixels)), *hp.pix2vec(nside, pixels, nest=True)])
+
+
+def remove_dipole(temperature: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Fit both to the pixels used, subtract them there in place, and return the dipole vector."""
+    nside, pixels = hp.npix2nside(len(temperature)), np.flatnonzero(used)
+    sample = pixels[:: 1 + len(pixels) // _PIXELS_FITTED]
+    # The cut-off keeps a small patch from giving its curvature to a vast radial dipole.
+    fit = np.linalg.lstsq(dipole_basis(nside, sample).T, temperature[sample], rcond=1e-3)[0]
+    for start in range(0, len(pixels), _CHUNK):
+        piece = pixels[start : start + _CHUNK]
+        temperature[piece] -= fit @ dipole_basis(nside, piece)
+    return fit[1:]

@@ -24,9 +24,8 @@ def command(source: str, out: Path | None, seed: int | None, overwrite: bool, sh
 
     from hpcmap.base.progress import Progress, printable
     from hpcmap.cli.launch import world
-    from hpcmap.simulate import load_simulation, write_simulation
-    from hpcmap.simulate.files import size_on_disk
-    from hpcmap.simulate.show import as_toml
+    from hpcmap.simulate.files import size_on_disk, write_simulation
+    from hpcmap.simulate.load import as_toml, load_simulation
 
     team = world()
     with team.together():

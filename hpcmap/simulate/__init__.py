@@ -1,6 +1,6 @@
 """Simulated surveys: a scan, a sky and pairs of detectors with physical faults."""
 
-from hpcmap.simulate.faults import injected_faults
+from hpcmap.simulate.beam import injected_faults
 from hpcmap.simulate.files import write_simulation
 from hpcmap.simulate.load import PRESETS, load_simulation
 from hpcmap.simulate.scan import scan_pointing

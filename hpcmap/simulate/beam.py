@@ -4,6 +4,7 @@ A beam is centred on the north pole, with x along longitude 0. Its T, E and B co
 those of the response of a detector that is polarised along x, in HEALPix's convention.
 """
 
+import cmath
 import functools
 import math
 from dataclasses import dataclass
@@ -173,3 +174,40 @@ def _polarisation_from_intensity(intensity: np.ndarray) -> np.ndarray:
     ).reshape(len(theta), n_phi)
     weighted = response * ducc0.misc.GL_weights(len(theta), n_phi)[:, None]
     return _copolar_coefficients(weighted, theta, lmax, mmax)[1:]
+
+
+def injected_faults(simulation: Simulation) -> dict[str, dict[str, float]]:
+    """For each pair, detector 1 minus detector 2, in the terms of `hpcmap identify`.
+
+    x points along psi and y along psi + 90 degrees. With M a beam's second moments about its
+    own centre, plus is Mxx - Myy and cross is 2 Mxy.
+    """
+    faults = {}
+    for pair in simulation.pairs:
+        first, second = (_properties(simulation, detector) for detector in pair.detectors)
+        # Rounded, so that the cosine of 90 degrees does not show up as a fault.
+        faults[pair.name] = {key: round(first[key] - second[key], 12) + 0.0 for key in first}
+    return faults
+
+
+def _properties(simulation: Simulation, detector: Detector) -> dict[str, float]:
+    """The centre is the mean of x + iy, and the stretch that of its square about the centre."""
+    beam = beam_of(simulation, detector)
+    if isinstance(beam, GaussianBeam):
+        centre, stretch = 0j, complex(beam.variances_rad2[0] - beam.variances_rad2[1])
+    else:
+        intensity = read_beam_file(beam)[0].conj()
+        centre = -math.sqrt(8 * math.pi / 3) * intensity[1, 1]
+        stretch = math.sqrt(32 * math.pi / 15) * intensity[2, 2] - centre**2
+    turn = cmath.rect(1, math.radians(detector.beam_angle_deg))
+    centre = centre * turn / ARCMIN + complex(
+        detector.pointing_x_arcmin, detector.pointing_y_arcmin
+    )
+    stretch *= (turn / ARCMIN) ** 2
+    return {
+        "gain": detector.gain,
+        "pointing_x_arcmin": float(centre.real),
+        "pointing_y_arcmin": float(centre.imag),
+        "ellipticity_plus_arcmin2": float(stretch.real),
+        "ellipticity_cross_arcmin2": float(stretch.imag),
+    }

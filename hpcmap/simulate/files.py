@@ -1,23 +1,22 @@
 """Writing a simulation to disk: time streams in the native format, and the sky that they saw."""
 
-import contextlib
 import json
-import os
 import shutil
-from collections.abc import Iterator
-from dataclasses import dataclass
+import tempfile
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import h5py
 import healpy
 import numpy as np
 
+from hpcmap.base.files import whole_file
 from hpcmap.base.progress import Progress
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.observation import Observation
 from hpcmap.read.options import FRAME_LETTERS
-from hpcmap.simulate.faults import injected_faults
+from hpcmap.simulate.beam import injected_faults
 from hpcmap.simulate.settings import Simulation
 from hpcmap.simulate.sky import input_sky
 from hpcmap.simulate.survey import UNITS, observe
@@ -28,14 +27,6 @@ _FILE_SAMPLES = (1 << 17, 1 << 24)  # least and most, of each pair
 _FILES_WANTED = 64  # so that as many ranks have work
 _FIELDS = ("theta", "phi", "psi", "d1", "d2")
 _STREAMS = "tod/simulated_*.h5"
-_UNFINISHED = ".*.partial"
-
-
-@dataclass(frozen=True)
-class _Stretch:
-    path: Path
-    start: int
-    stop: int
 
 
 def write_simulation(
@@ -53,19 +44,27 @@ def write_simulation(
     out, team = Path(out), team or Team()
     progress = progress or Progress(team, enabled=False)
     (survey,) = observe(simulation, team)
-    with hold_folder(out, team), contextlib.ExitStack() as stack:
+    with hold_folder(out, team), closing(survey), ExitStack() as last, ExitStack() as drafts:
         with team.together():
             if team.is_root:
                 _claim_folder(simulation, out, overwrite)
-        stack.enter_context(_cleaning_up(survey, out, team))
-        stretches = _stretches(simulation.n_samples, out)
-        _write_streams(survey, stretches[team.rank :: team.size], team, progress)
+        length = int(np.clip(-(-simulation.n_samples // _FILES_WANTED), *_FILE_SAMPLES))
+        mine = {}
+        for start in range(team.rank * length, simulation.n_samples, team.size * length):
+            path = out / _STREAMS.replace("*", f"{start // length:05d}")
+            mine[drafts.enter_context(whole_file(path))] = range(survey.n_samples)[start:][:length]
+        _write_streams(survey, mine, team, progress)
         with team.together():
             if team.is_root:
                 faults = json.dumps({"pairs": injected_faults(simulation)}, indent=2)
-                _partial(out / "faults.json").write_text(faults + "\n")
-                _write_sky(simulation, _partial(out / "sky.fits"))
-                _publish(out, [stretch.path for stretch in stretches])
+                drafts.enter_context(whole_file(out / "faults.json")).write_text(faults + "\n")
+                _write_sky(simulation, last.enter_context(whole_file(out / "sky.fits")))
+                # Without sky.fits, a folder is unfinished: it goes first and comes back last.
+                for path in [out / "sky.fits", *out.glob(_STREAMS)]:
+                    path.unlink(missing_ok=True)
+        for files in (drafts, last):
+            with team.together():
+                files.close()
 
 
 def size_on_disk(simulation: Simulation) -> int:
@@ -82,7 +81,8 @@ def _claim_folder(simulation: Simulation, out: Path, overwrite: bool) -> None:
         raise InputError(f"{sky} is this simulation's input; choose another folder")
     if not overwrite and (sky.exists() or any(out.glob(_STREAMS))):
         raise InputError(f"{out} already holds a simulation; use --overwrite to replace it")
-    _remove_unfinished(out)
+    for draft in [*out.glob("tod/.simulated_*.draft"), *out.glob(".sky.fits.*.draft")]:
+        draft.unlink()  # left by a run that was killed
     needed = size_on_disk(simulation)
     free = shutil.disk_usage(next(p for p in (out, *out.absolute().parents) if p.exists())).free
     if needed > free:
@@ -92,62 +92,33 @@ def _claim_folder(simulation: Simulation, out: Path, overwrite: bool) -> None:
         )
     try:
         (out / "tod").mkdir(parents=True, exist_ok=True)
-        _partial(sky).touch()
+        tempfile.TemporaryFile(dir=out).close()
     except OSError as error:
         raise InputError(f"cannot write to {out}: {error.strerror}") from None
 
 
-def _stretches(n_samples: int, out: Path) -> list[_Stretch]:
-    length = int(np.clip(-(-n_samples // _FILES_WANTED), *_FILE_SAMPLES))
-    return [
-        _Stretch(out / _STREAMS.replace("*", f"{n:05d}"), start, min(start + length, n_samples))
-        for n, start in enumerate(range(0, n_samples, length))
-    ]
-
-
-def _partial(path: Path) -> Path:
-    return path.with_name(_UNFINISHED.replace("*", path.name))
-
-
-def _remove_unfinished(out: Path) -> None:
-    for name in (_STREAMS, "sky.fits", "faults.json"):
-        for path in out.glob(str(_partial(Path(name)))):
-            path.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def _cleaning_up(survey: Observation, out: Path, team: Team) -> Iterator[None]:
-    try:
-        yield
-    finally:
-        survey.close()
-        if team.is_root:
-            with contextlib.suppress(OSError):
-                _remove_unfinished(out)
-
-
 def _write_streams(
-    survey: Observation, mine: list[_Stretch], team: Team, progress: Progress
+    survey: Observation, mine: dict[Path, range], team: Team, progress: Progress
 ) -> None:
     # The root has the most files, so the others finish when it does.
-    share = survey.n_samples / max(1, sum(stretch.stop - stretch.start for stretch in mine))
+    share = survey.n_samples / max(1, sum(map(len, mine.values())))
     with progress.bar(survey.n_samples * len(survey.pairs), "simulating") as bar:
         made = shown = 0
         for pair in range(len(survey.pairs)):
             survey.prepare(pair, team)
             with team.together():
-                for stretch in mine:
-                    _write_pair(survey, pair, stretch)
-                    made += stretch.stop - stretch.start
+                for path, stretch in mine.items():
+                    _write_pair(survey, pair, stretch, path)
+                    made += len(stretch)
                     bar.update(round(made * share) - shown)
                     shown = round(made * share)
     survey.close()
 
 
-def _write_pair(survey: Observation, pair: int, stretch: _Stretch) -> None:
-    model, length = survey.pairs[pair], stretch.stop - stretch.start
+def _write_pair(survey: Observation, pair: int, stretch: range, path: Path) -> None:
+    model, length = survey.pairs[pair], len(stretch)
     # Only this rank opens the file, and many cluster file systems have no locks.
-    with h5py.File(_partial(stretch.path), "r+" if pair else "w", locking=False) as file:
+    with h5py.File(path, "r+" if pair else "w", locking=False) as file:
         group = file.create_group(f"pairs/{model.name}")
         group.attrs.update(pol_angle_rad=model.pol_angle_rad, efficiency=model.efficiency)
         if model.sigma:
@@ -186,11 +157,3 @@ def _write_sky(simulation: Simulation, path: Path) -> None:
         ],
         overwrite=True,
     )
-
-
-def _publish(out: Path, streams: list[Path]) -> None:
-    """Without sky.fits, a folder is unfinished: it goes first and comes back last."""
-    for path in [out / "sky.fits", *out.glob(_STREAMS)]:
-        path.unlink(missing_ok=True)
-    for path in [*streams, out / "faults.json", out / "sky.fits"]:
-        os.replace(_partial(path), path)

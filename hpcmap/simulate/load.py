@@ -1,5 +1,7 @@
-"""From a preset's name or a TOML file to a checked `Simulation`."""
+"""From a preset's name or a TOML file to a checked `Simulation`, and back."""
 
+import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -171,3 +173,35 @@ def _check_as_a_whole(simulation: Simulation) -> None:
     for path in (sky.map_file, sky.spectra_file, *simulation.beam_files):
         if path and not path.is_file():
             raise InputError(f"there is no file {path}")
+
+
+def as_toml(simulation: Simulation) -> str:
+    """A TOML that stands alone, for users to keep or edit."""
+    tables = {
+        "": {"version": VERSION, **_keys(simulation)},
+        "[scan]": {"kind": simulation.scan.kind, **_keys(simulation.scan)},
+        "[hwp]": {"kind": "none"},
+        "[sky]": _keys(simulation.sky),
+        "[accuracy]": _keys(simulation.accuracy),
+    }
+    if simulation.hwp:
+        tables["[hwp]"] = {"kind": simulation.hwp.kind, **_keys(simulation.hwp)}
+    for pair in simulation.pairs:
+        name = pair.name if re.fullmatch(r"[A-Za-z0-9_-]+", pair.name) else _text(pair.name)
+        both = {key: [getattr(one, key) for one in pair.detectors] for key in keys_of(Detector)}
+        given = {key: two for key, two in both.items() if None not in two}
+        tables[f"[pairs.{name}]"] = _keys(pair) | given
+    return "\n\n".join(
+        "\n".join([header, *(f"{key} = {_text(value)}" for key, value in table.items())]).strip()
+        for header, table in tables.items()
+    )
+
+
+def _keys(settings: Any) -> dict[str, Any]:
+    values = {key: getattr(settings, key) for key in keys_of(type(settings))}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _text(value: Any) -> str:
+    """JSON spells numbers, lists and strings as TOML does, except that it leaves DEL bare."""
+    return json.dumps(value, ensure_ascii=False, default=Path.as_posix).replace("\x7f", r"\u007f")

@@ -25,8 +25,11 @@ def observe(simulation: Simulation, team: Team | None = None) -> list[Observatio
     """The simulation as input for `make_maps`. Collective, and quick: no sky is made yet."""
     team = team or Team()
     with team.together():
-        if team.is_root:
-            _check_small_files(simulation)
+        # So that the last pair's beam is not refused after hours of work on the others.
+        if team.is_root and simulation.sky.spectra_file:
+            input_spectra(simulation)
+        for path in simulation.beam_files if team.is_root else ():
+            read_beam_file(path)
     node = Node(team)
     # The emptiest node sets the share of the sky that a rank must allow for.
     ranks_on_node = -int(team.max(np.array([-node.size]))[0])
@@ -45,14 +48,6 @@ def observe(simulation: Simulation, team: Team | None = None) -> list[Observatio
             ranks_on_node=ranks_on_node,
         )
     ]
-
-
-def _check_small_files(simulation: Simulation) -> None:
-    """So that the last pair's beam is not refused after hours of work on the others."""
-    if simulation.sky.spectra_file:
-        input_spectra(simulation)
-    for path in simulation.beam_files:
-        read_beam_file(path)
 
 
 def _model(simulation: Simulation, pair: DetectorPair) -> PairModel:

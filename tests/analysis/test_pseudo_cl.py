@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from analysis.skies import cmb_spectra, draw_alm, heights, nested_maps
 
-from hpcmap.analysis.spectra.pixel_window import pixel_window
-from hpcmap.analysis.spectra.pseudo_cl import SPECTRA, PseudoCl
+from hpcmap.analysis.spectra.pseudo_cl import SPECTRA, PseudoCl, pixel_window
 from hpcmap.errors import InputError
 
 NSIDE, LMAX = 16, 33

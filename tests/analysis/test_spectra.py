@@ -10,8 +10,7 @@ from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.spectra.band_errors import BandErrors
 from hpcmap.analysis.spectra.beam import read_beam
 from hpcmap.analysis.spectra.estimate import SpectraOptions, _bands, _resolution, estimate_spectra
-from hpcmap.analysis.spectra.pixel_window import pixel_window
-from hpcmap.analysis.spectra.pseudo_cl import SPECTRA, PseudoCl
+from hpcmap.analysis.spectra.pseudo_cl import SPECTRA, PseudoCl, pixel_window
 from hpcmap.analysis.spectra.sky_weight import default_taper_deg, sky_weight
 from hpcmap.cli.spectra import command
 from hpcmap.errors import InputError

@@ -11,8 +11,8 @@ from support.simulations import SMALL, small
 from hpcmap.errors import InputError
 from hpcmap.simulate import PRESETS, load_simulation
 from hpcmap.simulate.keys import RULES
+from hpcmap.simulate.load import as_toml
 from hpcmap.simulate.settings import RotatingPlate
-from hpcmap.simulate.show import as_toml
 
 MANUAL = Path(__file__).parents[2] / "docs" / "simulation.md"
 

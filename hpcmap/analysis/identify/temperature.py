@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import healpy as hp
 import numpy as np
 
-from hpcmap.analysis.dipole import remove_dipole
-from hpcmap.analysis.harmonics import Sphere, cross_power, filtered
+from hpcmap.analysis.harmonics import Sphere, cross_power, filtered, remove_dipole
 from hpcmap.errors import InputError
 
 # The multipoles above 2 Nside = 2048 hold next to none of the CMB's power.

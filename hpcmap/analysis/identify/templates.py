@@ -11,8 +11,7 @@ import healpy as hp
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from hpcmap.analysis.dipole import dipole_basis
-from hpcmap.analysis.harmonics import filtered
+from hpcmap.analysis.harmonics import dipole_basis, filtered
 from hpcmap.analysis.identify.temperature import Temperature
 
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcmap.analysis.dipole import remove_dipole
 from hpcmap.analysis.folder import STOKES, ResultFolder
+from hpcmap.analysis.harmonics import remove_dipole
 from hpcmap.analysis.spectra.band_errors import BandErrors
 from hpcmap.analysis.spectra.beam import gaussian_beam, read_beam
-from hpcmap.analysis.spectra.pixel_window import pixel_window
-from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, Spectra
+from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, Spectra, pixel_window
 from hpcmap.analysis.spectra.sky_weight import default_taper_deg, read_mask, sky_weight
 from hpcmap.errors import InputError
 from hpcmap.options import SPLITS
