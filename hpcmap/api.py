@@ -11,7 +11,8 @@ from hpcmap.base.progress import Progress
 from hpcmap.base.team import Team, abort_if_alone
 from hpcmap.base.textfile import read_toml
 from hpcmap.errors import InputError
-from hpcmap.options import MapOptions, flag_name, parse_options, parse_values
+from hpcmap.inputs import open_inputs
+from hpcmap.options import MapOptions, flag_name, parse_values
 from hpcmap.read.arrays import Pair
 from hpcmap.result import Result
 from hpcmap.run.lifecycle import run_maps
@@ -48,18 +49,18 @@ def make_maps(
     team = Team(comm)
     with abort_if_alone(team), contextlib.ExitStack() as stack:
         with team.together():
-            stored = (
-                parse_values(MapOptions, read_toml(os.fspath(config)), str(config))
-                if config
-                else {}
-            )
-            chosen = parse_options(
-                MapOptions, stored | parse_values(MapOptions, {"nside": nside, **options}, "")
-            )
+            stored = read_toml(os.fspath(config)) if config else {}
+            given = parse_values(MapOptions, {"nside": nside, **options}, "")
+            chosen = MapOptions(**parse_values(MapOptions, stored, str(config)) | given)
         _refuse_if_ranks_differ(chosen, team)
         if chosen.checkpoint_every:
             stack.enter_context(signals.listening())
-        summary, maps = run_maps(inputs, chosen, team, Progress(team, enabled=progress))
+        summary, maps = run_maps(
+            lambda: open_inputs(inputs, team, chosen),
+            chosen,
+            team,
+            Progress(team, enabled=progress),
+        )
     for warning in summary["warnings"] if team.is_root else ():
         warnings.warn(warning, stacklevel=2)
     store = chosen.out.absolute() if chosen.out else maps

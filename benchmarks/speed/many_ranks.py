@@ -12,8 +12,9 @@ from hpcmap.accumulate.pointing import RECORD
 from hpcmap.accumulate.table import table_bytes
 from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.combine.mail import mail_bytes, slot_length
-from hpcmap.run.memory.model import DEEP_DEPTH, PROCESS_BYTES, RECORD_BYTES, round_length
+from hpcmap.run.memory.model import DEEP_DEPTH, PROCESS_BYTES, RECORD_BYTES
 from hpcmap.run.plan import Rates
+from hpcmap.run.rounds import round_length
 from hpcmap.solve.eliminate import share_stride
 
 _RANKS = (1, 2, 4, 8, 16, 32)

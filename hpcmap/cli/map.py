@@ -28,13 +28,16 @@ def command(inputs: tuple[str, ...], **given: Any) -> None:
 
     from hpcmap.base.progress import Progress, printable
     from hpcmap.cli.launch import world
+    from hpcmap.inputs import open_inputs
     from hpcmap.run.lifecycle import run_maps
     from hpcmap.run.memory.model import PROCESS_BYTES
     from hpcmap.run.summary import closing_lines
 
     team = world()
     signals.listen()  # again, since some MPI libraries take SIGUSR1 for themselves
-    summary, _ = run_maps(inputs, options, team, Progress(team), PROCESS_BYTES)
+    summary, _ = run_maps(
+        lambda: open_inputs(inputs, team, options), options, team, Progress(team), PROCESS_BYTES
+    )
     if team.is_root:
         for warning in summary["warnings"]:
             click.echo(printable(f"hpcmap: warning: {warning}"), err=True)

@@ -48,6 +48,7 @@ def command(
 
     from hpcmap.base import resources
     from hpcmap.cli.launch import world
+    from hpcmap.inputs import open_inputs
     from hpcmap.run.lifecycle import close_observations
     from hpcmap.run.map_spec import make_spec
     from hpcmap.run.plan import make_plan
@@ -56,7 +57,7 @@ def command(
     node = team.bcast(
         (node_bytes or resources.node_memory(), node_cores or psutil.cpu_count(logical=False) or 1)
     )
-    spec = make_spec(inputs, options, team)
+    spec = make_spec(*open_inputs(inputs, team, options), options, team)
     ranks = ranks or (team.size if team.size > 1 else None)
     plan = make_plan(spec, team, ranks=ranks, node_memory=node[0], node_cores=node[1])
     close_observations(spec)

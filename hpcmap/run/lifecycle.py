@@ -1,6 +1,7 @@
 """A whole run, from claiming the output folder to its summary."""
 
 import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,20 @@ from hpcmap.base.progress import Progress
 from hpcmap.base.resources import format_size, peak_memory, ranks_on_node
 from hpcmap.base.stopwatch import Stopwatch
 from hpcmap.base.team import Team, is_on_every_rank, on_every_rank
-from hpcmap.combine.mail import open_mail
+from hpcmap.combine.mail import Mail, open_mail
 from hpcmap.errors import InputError
 from hpcmap.options import MapOptions
-from hpcmap.run.context import Run
+from hpcmap.read.observation import Observation
+from hpcmap.run.algorithm import fit_pixels
 from hpcmap.run.map_spec import MapSpec, make_spec
-from hpcmap.run.mapper import map_selection
-from hpcmap.run.memory.budget import default_cap, make_budget, what_would_do
+from hpcmap.run.memory.budget import Budget, default_cap, make_budget, what_would_do
 from hpcmap.run.memory.coverage import widest_coverage
+from hpcmap.run.memory.model import MemoryModel
 from hpcmap.run.memory.pair_groups import count_groups
+from hpcmap.run.passes import Bookmark, Pass, Run
+from hpcmap.run.pixel_equations import PixelEquations
 from hpcmap.run.restart.checkpoint import Checkpoints
+from hpcmap.run.restart.resumable import ResumablePass
 from hpcmap.run.restart.same_run import (
     difference,
     identify_run,
@@ -26,7 +31,7 @@ from hpcmap.run.restart.same_run import (
     plain_options,
     refuse_if_changed,
 )
-from hpcmap.run.summary import summarise
+from hpcmap.run.summary import explain_no_solution, summarise
 from hpcmap.write.fits import file_bytes
 from hpcmap.write.folder import SUMMARY, OutputFolder
 from hpcmap.write.sink import FolderSink, MemorySink, within
@@ -35,7 +40,11 @@ _HEALPY_BYTES = 90 << 20  # with the parts of scipy and matplotlib that it loads
 
 
 def run_maps(
-    inputs: Any, options: MapOptions, team: Team, progress: Progress, process_bytes: int = 0
+    open_inputs: Callable[[], tuple[list[Observation], list[str]]],
+    options: MapOptions,
+    team: Team,
+    progress: Progress,
+    process_bytes: int = 0,
 ) -> tuple[dict[str, Any], MemorySink | None]:
     """Returns the summary, and the maps unless they went to `options.out`. Collective.
 
@@ -53,7 +62,7 @@ def run_maps(
             stack.enter_context(folder.claim())
             if not (options.overwrite or options.resume):
                 folder.refuse_if_taken()
-        spec = make_spec(inputs, options, team)
+        spec = make_spec(*open_inputs(), options, team)
         with team.together():
             identity = identify_run(spec) if team.is_root else {}
         identity = team.bcast(identity)
@@ -81,14 +90,38 @@ def run_maps(
         mail = None
         if budget.slot_length:
             mail = open_mail(group, budget.slot_length, simulated_sky_bytes(spec))
-        run = Run(spec, team, group, n_groups, budget, sink, progress, stopwatch, mail)
-        if folder:
-            _open_work(run, folder, identity)
-        _map_all(run, overhead)
-        summary = _summarise_all(run, identity)
+        run = Run(spec, team, group, n_groups, progress, stopwatch)
+        mark, checkpoints = _open_work(run, folder, identity) if folder else (Bookmark(), None)
+        with _advising_on_memory(run, cap, overhead):
+            for selection in spec.selections[len(mark.finished) :]:
+                data = Pass(run, selection, selection.name or "mapping", bookmark=mark)
+                if checkpoints:
+                    data = ResumablePass(**vars(data), checkpoints=checkpoints)
+                map_selection(data, budget, mail, sink)
+        summary = _summarise_all(run, mark, sink, identity["inputs"], cap)
         if folder:
             folder.publish(summary, durable=options.checkpoint_every is not None)
         return summary, sink if isinstance(sink, MemorySink) else None
+
+
+def map_selection(
+    data: Pass, budget: Budget, mail: Mail | None, sink: FolderSink | MemorySink
+) -> None:
+    """Make one selection's maps, hand them over, and move the bookmark on."""
+    run, mark = data.run, data.bookmark
+    with run.team.together():
+        equations = PixelEquations(data, budget, mail, sink)
+    try:
+        parts, outcome = fit_pixels(data, equations)
+    finally:
+        vars(equations).clear()  # its parts refer back to it, and must not wait for the collector
+    if not outcome["solved"] and not data.selection.name:
+        raise on_every_rank(explain_no_solution(data, outcome))
+    with run.stopwatch("write"):
+        for name, part in parts.items():
+            mark.files.append(within(data.selection.name, f"{name}.fits"))
+            sink.put(mark.files[-1], part, run.team)
+    mark.finish_selection(outcome)
 
 
 def _agree_on_groups(spec: MapSpec, team: Team, room: int) -> int:
@@ -153,42 +186,37 @@ def _already_done(
     return None if change else finished
 
 
-def _open_work(run: Run, folder: OutputFolder, identity: dict[str, Any]) -> None:
-    spec = run.spec
-    checkpoints = Checkpoints(folder, run.team, identity)
+def _open_work(
+    run: Run, folder: OutputFolder, identity: dict[str, Any]
+) -> tuple[Bookmark, Checkpoints | None]:
+    spec, mark = run.spec, Bookmark()
+    checkpoints = Checkpoints(folder, run.team, identity, spec.options.checkpoint_every)
     if spec.options.resume and folder.has_checkpoint():
-        run.state, run.must_restore = checkpoints.read_state(), True
+        mark = checkpoints.read_state()
         run.progress.say("resuming from the checkpoint")
     else:
         folder.start_afresh()
-    if not spec.catalog.has_arrays:
-        run.checkpoints = checkpoints
     folder.check_space(output_sizes(spec, n_hit=0))
+    return mark, None if spec.catalog.has_arrays else checkpoints
 
 
-def _map_all(run: Run, overhead: int) -> None:
-    spec, team = run.spec, run.team
+@contextlib.contextmanager
+def _advising_on_memory(run: Run, cap: int, overhead: int) -> Iterator[None]:
     try:
-        for selection in spec.selections[len(run.state.finished) :]:
-            map_selection(run, selection)
+        yield
     except MemoryError as error:
-        if team.size > 1 and not is_on_every_rank(error):
+        if run.team.size > 1 and not is_on_every_rank(error):
             raise
-        cap, in_memory = run.budget.cap, isinstance(run.sink, MemorySink)
-        advice = what_would_do(
-            spec,
-            widest_coverage(spec),
-            team.size // run.n_groups,
-            cap,
-            overhead,
-            in_memory=in_memory,
-        )
+        model = MemoryModel(run.spec, widest_coverage(run.spec), run.team.size // run.n_groups)
+        advice = what_would_do(model, cap, overhead)
         message = f"out of memory at {format_size(cap)} a rank: {error}. {advice}, at the very most"
         raise on_every_rank(InputError(message)) from None
 
 
-def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
-    spec, team, state = run.spec, run.team, run.state
+def _summarise_all(
+    run: Run, state: Bookmark, sink: FolderSink | MemorySink, inputs_digest: str, cap: int
+) -> dict[str, Any]:
+    spec, team = run.spec, run.team
     run.stopwatch.switch("write")
     seconds = team.sum(np.array(list(run.stopwatch.seconds.values()))) / team.size
     traffic = np.sum([(t.bytes_sent, t.collectives) for t in {team, run.group}], axis=0)
@@ -198,12 +226,12 @@ def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
         prefix = within(selection.name, "-")[:-1]
         used = sum(counts[0] for counts in outcome["counts"].values())
         summary = summarise(spec, selection, outcome) | {
-            "inputs_sha256": identity["inputs"],
+            "inputs_sha256": inputs_digest,
             "ranks": team.size,
             "seconds": dict(zip(run.stopwatch.seconds, seconds.round(4).tolist(), strict=True))
             | {"total": round(float(seconds.sum()), 4)},
             "peak_memory_bytes": peak,
-            "memory_cap_bytes": run.budget.cap,
+            "memory_cap_bytes": cap,
             "parallel": {
                 "pair_groups": run.n_groups,
                 "rounds": outcome["rounds"],
@@ -217,7 +245,7 @@ def _summarise_all(run: Run, identity: dict[str, Any]) -> dict[str, Any]:
         }
         summaries.append(summary)
         if selection.name:
-            run.sink.put_summary(selection.name, summary)
+            sink.put_summary(selection.name, summary)
             summaries[0]["files"].append(within(selection.name, SUMMARY))
             if not outcome["solved"]:
                 reason = "too few angles" if used else "no samples"

@@ -1,8 +1,8 @@
 """What a run is to do, once the options have been set against the input."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from hpcmap.accumulate.layout import Layout, make_layout
 from hpcmap.accumulate.pointing import NO_ROTATION
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
-from hpcmap.inputs import open_inputs
 from hpcmap.options import MapOptions
 from hpcmap.read.catalog import Catalog, build_catalog
+from hpcmap.read.observation import Observation
 from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.run.timeline import Selection, choose_selections
 from hpcmap.solve.products import Product, describe_products, leakage_paths
@@ -45,9 +45,10 @@ class MapSpec:
         return {name: (name,) for name in selection.pairs}
 
 
-def make_spec(inputs: Any, options: MapOptions, team: Team) -> MapSpec:
-    """Scan the input, and refuse what the options cannot do with it. Collective."""
-    observations, notes = open_inputs(inputs, team, options)
+def make_spec(
+    observations: Sequence[Observation], notes: Sequence[str], options: MapOptions, team: Team
+) -> MapSpec:
+    """Refuse what the options cannot do with the input. Collective."""
     with team.together():
         catalog = build_catalog(observations, options, notes)
         models = {model for pair in catalog.totals.values() for model in pair.models}

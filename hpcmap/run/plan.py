@@ -17,15 +17,16 @@ from hpcmap.errors import InputError
 from hpcmap.run.lifecycle import input_bytes, output_sizes, simulated_sky_bytes
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.budget import (
+    choose_model,
     divide_memory,
     expected_peak,
     fewest_ranks,
-    needs_estimate,
     what_would_do,
 )
 from hpcmap.run.memory.coverage import Coverage, estimate_coverage
-from hpcmap.run.memory.model import PROCESS_BYTES, MemoryModel, round_length
+from hpcmap.run.memory.model import PROCESS_BYTES, MemoryModel
 from hpcmap.run.memory.pair_groups import count_groups
+from hpcmap.run.rounds import round_length
 from hpcmap.write.fits import STRIPE_BYTES
 
 # Measured, with the kernels already compiled.
@@ -61,19 +62,21 @@ def make_plan(
     spec: MapSpec, team: Team, *, ranks: int | None, node_memory: int, node_cores: int
 ) -> dict[str, Any]:
     """The forecast for `ranks` ranks, or for the fewest that fit a node's memory. Collective."""
+    spec = replace(spec, options=replace(spec.options, out=Path()))
     coverage = estimate_coverage(spec, team)
     with team.together():
         read_s = _time_reading(spec) if team.is_root else None
     read_s = team.bcast(read_s)
     # A simulation's sky is held once on a node, and each rank's cap covers its share.
     sky_bytes = simulated_sky_bytes(spec)
-    own_bytes = PROCESS_BYTES + input_bytes(spec, Team()) - sky_bytes
+    reading_bytes = input_bytes(spec, Team()) - sky_bytes
+    own_bytes = PROCESS_BYTES + reading_bytes
     overhead = own_bytes + sky_bytes // min(ranks or 1, node_cores)
     node_bytes = int(_NODE_SHARE * node_memory)
     with team.together():
         most = spec.options.memory or node_bytes
-        ranks = ranks or fewest_ranks(spec, coverage, (most - overhead) / 1.1, in_memory=False) or 1
-        model = MemoryModel(spec, coverage, ranks, in_memory=False)
+        ranks = ranks or fewest_ranks(spec, coverage, (most - overhead) / 1.1) or 1
+        model = MemoryModel(spec, coverage, ranks)
     each = spec.options.memory or (own_bytes + model.least) * 1.1
     room = node_memory if spec.options.memory else node_bytes - sky_bytes
     per_node = min(ranks, node_cores, int(room // each))
@@ -82,30 +85,28 @@ def make_plan(
     cap = spec.options.memory or node_bytes // per_node
     overhead = own_bytes + sky_bytes // per_node
 
-    as_run = replace(spec, options=replace(spec.options, out=Path()))
     with team.together():
         if overhead + model.least > cap:
-            advice = what_would_do(spec, coverage, ranks, cap, overhead, in_memory=False)
+            advice = what_would_do(model, cap, overhead)
             raise InputError(f"{ranks} rank(s) with {format_size(cap)} each are too few. {advice}")
-        n_groups = count_groups(as_run, ranks, per_node, cap - overhead)
+        n_groups = count_groups(spec, ranks, per_node, cap - overhead)
     in_group = ranks // n_groups
-    model = MemoryModel(spec, coverage, in_group, in_memory=False)
+    model = MemoryModel(spec, coverage, in_group)
 
-    estimated = coverage if needs_estimate(as_run, in_group, cap - overhead) else None
-    budget = divide_memory(
-        as_run, estimated, in_group, cap - overhead, cap, on_one_node=in_group <= per_node
-    )
+    budgeted = choose_model(spec, in_group, cap - overhead, lambda: coverage)
+    budget = divide_memory(budgeted, cap - overhead, cap, on_one_node=in_group <= per_node)
     held = expected_peak(model, budget)
-    # The budget's reserves are for the worst case: a cold cache, and every buffer full.
-    filled = min(1.0, model.largest_fit / in_group / round_length(in_group))
-    libraries = _MPI_BYTES * (ranks > 1) + _SIMULATOR_BYTES * (sky_bytes > 0)
-    unused = PROCESS_BYTES - _WARM_BYTES - libraries + (1 - 0.4 * filled) * model.buffers
-    peak = int(overhead + held - unused)
+    # Unlike the budget, this expects a warm cache, and buffers that are partly filled.
+    buffers = 0.4 * min(1.0, model.largest_fit / in_group / round_length(in_group)) * model.buffers
+    libraries = _WARM_BYTES + _MPI_BYTES * (ranks > 1) + _SIMULATOR_BYTES * (sky_bytes > 0)
+    peak = int(libraries + reading_bytes + sky_bytes // per_node + buffers + held)
     disk = sum(output_sizes(spec, coverage.pixels))
     rates = Rates() if read_s is None else Rates(read=read_s)
     combine_s = 0.0 if in_group == 1 else rates.mail if budget.slot_length else rates.scatter
     seconds = _seconds(spec, coverage, ranks, disk, rates, combine_s)
-    request = spec.options.memory or min(cap, int((overhead + held) * _MEMORY_MARGIN))
+    request = spec.options.memory or min(
+        cap, int((overhead + model.buffers + held) * _MEMORY_MARGIN)
+    )
     minutes = max(5, math.ceil(_TIME_MARGIN * sum(seconds.values()) / 60))
     largest = max(
         MOST_RECEIVED * round_length(ranks) * RECORD * 8,
@@ -123,7 +124,7 @@ def make_plan(
         "least_memory_bytes": int(overhead + model.least),
         "largest_message_bytes": min(largest, messages.MESSAGE_BYTES),
         "disk_bytes": disk,
-        "checkpoint_bytes": int(max(held - model.buffers - model.maps, 0) * ranks),
+        "checkpoint_bytes": int(max(held - model.maps, 0) * ranks),
         "seconds": seconds | {"total": sum(seconds.values())},
         "read_was_timed": read_s is not None,
         "sbatch": {

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from hpcmap import __version__
+from hpcmap.accumulate.pointing import TAG
 from hpcmap.base.resources import format_size
 from hpcmap.errors import InputError
 from hpcmap.kernels.jit import compiler_version
 from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.passes import Pass
 from hpcmap.run.restart.same_run import plain_options
-from hpcmap.run.state import State
-from hpcmap.run.stream import plate_differs
 from hpcmap.run.timeline import Selection
 
 FORMAT, VERSION = "hpcmap-summary", 1
 _MANY_UNSOLVED = 0.1
 _HEAVY_PENALTY = 1.5
+_STILL_RAD = 1e-3
 
 
 def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> dict[str, Any]:
@@ -124,21 +125,28 @@ def _remedies(spec: MapSpec, outcome: dict[str, Any], used: int) -> str:
     return f"Try {'; or '.join(remedies or ['a lower --rcond'])}"
 
 
-def explain_no_solution(
-    spec: MapSpec, state: State, outcome: dict[str, Any], plates: list[tuple[float | None, bool]]
-) -> InputError:
-    used, flagged, non_finite = map(sum, zip(*state.counts.values(), strict=True))
-    angles = np.array([angle for angle, _ in plates if angle is not None])
-    is_still = (
-        len(angles)
-        and not any(moves for _, moves in plates)
-        and not plate_differs(angles, angles[0])
-    )
+def _plate_is_still(data: Pass) -> bool:
+    """Whether the plate always modulates alike: a quarter turn changes nothing. Collective."""
+    highest = np.full(4, -1.0)
+    for samples in data.again("looking at the plate") if data.run.spec.has_hwp else ():
+        angles = 4 * samples.angles[2, np.flatnonzero(samples.records[TAG] >= 0)]
+        waves = np.array([np.cos(angles), np.sin(angles)])
+        highest = np.maximum(highest, np.vstack([waves, -waves]).max(axis=1, initial=-1))
+        highest = data.run.team.max(highest)
+        if (highest[:2] + highest[2:]).max() > 4 * _STILL_RAD:
+            return False
+    return data.run.spec.has_hwp
+
+
+def explain_no_solution(data: Pass, outcome: dict[str, Any]) -> InputError:
+    """Collective."""
+    spec, mark = data.run.spec, data.bookmark
+    used, flagged, non_finite = map(sum, zip(*mark.counts.values(), strict=True))
     options = spec.options
-    remedies = _remedies(spec, {**outcome, "methods": state.methods}, used)
+    remedies = _remedies(spec, {**outcome, "methods": mark.methods}, used)
     if not used:
         cause = f"no sample is usable: {flagged:,} are flagged and {non_finite:,} are not finite"
-    elif is_still and (2 in (options.spins or ()) or options.method != "fourier"):
+    elif (2 in (options.spins or ()) or options.method != "fourier") and _plate_is_still(data):
         cause = (
             "the half-wave plate (HWP) never moves, so Q and U turn with psi just as spin-2 "
             "leakage does. Use --method fourier with --spins 0,1"

@@ -16,7 +16,7 @@ from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.base import team
 from hpcmap.combine import allreduce, mail
 from hpcmap.combine.scatter import Scatter
-from hpcmap.run import mapper
+from hpcmap.run import passes
 from hpcmap.run.memory import budget
 from hpcmap.write import fits
 
@@ -167,7 +167,7 @@ def routes(monkeypatch):
 
     monkeypatch.setattr(mail.Mail, "post", watched_post)
     monkeypatch.setattr(Scatter, "send", watched_send)
-    monkeypatch.setattr(mapper, "round_length", lambda ranks: 200)
+    monkeypatch.setattr(passes, "round_length", lambda ranks: 200)
     return lambda: set().union(*COMM.allgather(used))
 
 

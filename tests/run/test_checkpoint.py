@@ -14,8 +14,8 @@ from support.launch import finish, kill_all, run_hpcmap, run_python, start_pytho
 from support.surveys import make_survey, write_pairs
 
 from hpcmap import InputError, make_maps
+from hpcmap.base import signals
 from hpcmap.errors import Stopped
-from hpcmap.run import mapper
 from hpcmap.run.restart import checkpoint
 
 OPTIONS = {"nside": 4, "write": "all", "split": "halves", "dtype": "float64", "method": "auto"}
@@ -60,7 +60,7 @@ def assert_right(tod, tmp_path_factory):
 def stop_after(rounds, tod, out, monkeypatch, **options):
     calls = iter(range(rounds - 1))
     with monkeypatch.context() as patch, pytest.raises(Stopped):
-        patch.setattr(mapper.signals, "stop_requested", lambda: next(calls, None) is None)
+        patch.setattr(signals, "stop_requested", lambda: next(calls, None) is None)
         make_maps(tod, out=out, **{**OPTIONS, **options})
 
 
@@ -85,7 +85,7 @@ def test_a_signal_stops_the_run_and_other_ranks_go_on(
     tod, tmp_path, assert_right, name, before, after
 ):
     command = "map", tod, "--out", tmp_path, *FLAGS, "--reduce", "allreduce" if after else "scatter"
-    fault = "hpcmap.run.stream.Stream.read_round", name, 1, 4 if after else 3
+    fault = "hpcmap.run.rounds.Round.read", name, 1, 4 if after else 3
     done = run_python("-m", "support.faults", *fault, *command, ranks=before, status=75)
     assert done.stderr.count("stopped at a checkpoint") == 1
     assert not (tmp_path / "summary.json").exists()
@@ -96,7 +96,7 @@ def test_a_signal_stops_the_run_and_other_ranks_go_on(
 def test_a_run_goes_on_with_and_without_pair_groups(tod, tmp_path, monkeypatch, assert_right):
     stop_after(7, tod, tmp_path, monkeypatch)  # in the second pair, so the totals hold the first
     command = "map", tod, "--out", tmp_path, *FLAGS, "--resume", "--pair-groups", 2
-    fault = "hpcmap.run.stream.Stream.read_round", "SIGUSR1", 1
+    fault = "hpcmap.run.rounds.Round.read", "SIGUSR1", 1
     for round_number in (2, 7):  # in the same pair; then in the first split
         run_python("-m", "support.faults", *fault, round_number, *command, ranks=2, status=75)
     make_maps(tod, out=tmp_path, resume=True, **OPTIONS)

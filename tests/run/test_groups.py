@@ -12,7 +12,7 @@ from hpcmap.simulate import load_simulation, observe
 def year_of(n_pairs, **options):
     simulation = load_simulation({"preset": "epic", "pairs": {f"p{k}": {} for k in range(n_pairs)}})
     options = parse_options(MapOptions, {"nside": 2048, "out": "unused", **options})
-    return make_spec(observe(simulation, Team()), options, Team())
+    return make_spec(observe(simulation, Team()), [], options, Team())
 
 
 @pytest.mark.parametrize(

@@ -48,12 +48,12 @@ def test_waiting_records_that_take_all_spare_memory_do_not_trip_the_cap(whole_sk
 
 def test_the_survey_takes_a_deep_scan_to_fill_its_tiles():
     survey = observe(load_simulation("epic"), Team())
-    spec = make_spec(survey, parse_options(MapOptions, {"nside": 2048}), Team())
+    spec = make_spec(survey, [], parse_options(MapOptions, {"nside": 2048}), Team())
     assert budget.estimate_coverage(spec, Team()).pixels > 0.99 * 12 * 2048**2
 
 
 def test_the_cap_holds_when_the_survey_sees_too_little(whole_sky, monkeypatch):
-    monkeypatch.setattr(budget, "estimate_coverage", lambda *_: Coverage(100, 1000))
+    monkeypatch.setattr(budget, "estimate_coverage", lambda *_: Coverage(100, 1000, True))
     with pytest.raises(InputError, match=r"out of memory at 80M a rank.*--memory \d+M"):
         make_maps(whole_sky, 128, memory="80M")
 

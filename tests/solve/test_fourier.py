@@ -42,7 +42,7 @@ def test_summing_early_and_often_changes_nothing(monkeypatch, method):
     at_the_end = make_maps(pairs, 32, method=method, order=1, write="all")
     monkeypatch.setattr(accumulator, "FEWEST_WAITING", 0)
     monkeypatch.setattr(
-        "hpcmap.run.stream.take_samples", lambda share, _: take_samples(share, 9999)
+        "hpcmap.run.rounds.take_samples", lambda share, _: take_samples(share, 9999)
     )
     early = make_maps(pairs, 32, method=method, order=1, write="all")
     assert early.summary["parallel"]["rounds"]["scatter"] > 20

@@ -1,6 +1,7 @@
 """Dividing a rank's memory among the parts of a run, or saying how much would do."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +14,8 @@ from hpcmap.combine.mail import mail_bytes, slot_length
 from hpcmap.errors import InputError
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.coverage import Coverage, estimate_coverage, widest_coverage
-from hpcmap.run.memory.model import (
-    DEEP_DEPTH,
-    LEAST_LOCAL_BYTES,
-    RECORD_BYTES,
-    MemoryModel,
-    round_length,
-)
+from hpcmap.run.memory.model import DEEP_DEPTH, LEAST_LOCAL_BYTES, RECORD_BYTES, MemoryModel
+from hpcmap.run.rounds import round_length
 from hpcmap.solve.eliminate import share_stride
 
 _DEFAULT_SHARE = 0.9  # of the memory found, to leave some for the system
@@ -47,38 +43,33 @@ def default_cap(team: Team) -> int:
 
 def make_budget(spec: MapSpec, team: Team, cap: int, overhead: int, n_groups: int) -> Budget:
     """Divide the memory, or say what would do. `overhead` is already spoken for. Collective."""
-    ranks, in_memory = team.size // n_groups, spec.options.out is None
-    estimated = None
-    if needs_estimate(spec, ranks, cap - overhead):
-        estimated = estimate_coverage(spec, team)
+    ranks, room = team.size // n_groups, cap - overhead
+    model = choose_model(spec, ranks, room, lambda: estimate_coverage(spec, team))
     with team.together():
         is_spread = -(-team.size // n_groups) > ranks_on_node()
-        coverage = estimated or widest_coverage(spec)
-        if MemoryModel(spec, coverage, ranks, in_memory=in_memory).least > cap - overhead:
-            advice = what_would_do(spec, coverage, ranks, cap, overhead, in_memory=in_memory)
+        if model.least > room:
             raise InputError(
-                f"the {coverage.pixels:,.0f} or so pixels hit do not fit in {format_size(cap)} of "
-                f"memory on each of {ranks} rank(s){' of a pair group' * (n_groups > 1)}. {advice}"
+                f"the {model.coverage.pixels:,.0f} or so pixels hit do not fit in "
+                f"{format_size(cap)} of memory on each of {ranks} rank(s)"
+                f"{' of a pair group' * (n_groups > 1)}. {what_would_do(model, cap, overhead)}"
             )
-    on_one_node = not team.any(is_spread)
-    return divide_memory(spec, estimated, ranks, cap - overhead, cap, on_one_node=on_one_node)
+    return divide_memory(model, room, cap, on_one_node=not team.any(is_spread))
 
 
-def needs_estimate(spec: MapSpec, ranks: int, room: int) -> bool:
+def choose_model(
+    spec: MapSpec, ranks: int, room: int, estimate: Callable[[], Coverage]
+) -> MemoryModel:
     """Only a run that could not hold the widest coverage takes the trouble to find the real one."""
-    in_memory = spec.options.out is None
-    return MemoryModel(spec, widest_coverage(spec), ranks, in_memory=in_memory).least > room
+    widest = MemoryModel(spec, widest_coverage(spec), ranks)
+    return widest if widest.least <= room else MemoryModel(spec, estimate(), ranks)
 
 
-def divide_memory(
-    spec: MapSpec, estimated: Coverage | None, ranks: int, room: int, cap: int, *, on_one_node: bool
-) -> Budget:
-    """Share out the `room` that is left of the `cap`, on each of the `ranks` of a pair group."""
+def divide_memory(model: MemoryModel, room: int, cap: int, *, on_one_node: bool) -> Budget:
+    """Share out the `room` that is left of the `cap`, on each rank of a pair group."""
     import psutil
 
-    coverage = estimated or widest_coverage(spec)
-    model = MemoryModel(spec, coverage, ranks, in_memory=spec.options.out is None)
-    margin = 2 if estimated else 1  # the sums may turn out larger than was estimated
+    spec, ranks = model.spec, model.ranks
+    margin = 2 if model.coverage.is_estimate else 1
     slot = slot_length(ranks, min(round_length(ranks), model.largest_fit))
     # Mail only saves time, so it gets memory that nothing else could need.
     has_room = margin * model.least + 4 * mail_bytes(ranks, slot) <= room
@@ -87,10 +78,10 @@ def divide_memory(
     room -= mail_bytes(ranks, slot)
     wanted = model.waiting(model.comfortable_records)
     can_hold = model.least_if_held <= room
-    spare = (room - model.while_reading(0, True)) / margin
+    spare = (room - model.buffers - model.while_reading(0, True)) / margin
     local_bytes = 0.0
     if model.least_if_summed > room or (can_hold and spare < wanted):
-        waiting, depth = room - model.while_reading(0, False), math.inf
+        waiting, depth = room - model.buffers - model.while_reading(0, False), math.inf
     else:
         if ranks > 1 and spec.options.reduce != "scatter":
             local_bytes = max(spare - wanted, spare * 0.75 if model.reduces else 0)
@@ -123,28 +114,27 @@ def divide_memory(
     )
 
 
-def fewest_ranks(spec: MapSpec, coverage: Coverage, room: float, *, in_memory: bool) -> int | None:
+def fewest_ranks(spec: MapSpec, coverage: Coverage, room: float) -> int | None:
     """The fewest ranks that have enough with `room` each, if any number has."""
     ranks = 1
-    while MemoryModel(spec, coverage, ranks, in_memory=in_memory).least > room:
+    while MemoryModel(spec, coverage, ranks).least > room:
         ranks += 1 + ranks // 16
         if ranks > _MOST_RANKS:
             return None
     return ranks
 
 
-def what_would_do(
-    spec: MapSpec, coverage: Coverage, ranks: int, cap: int, overhead: int, *, in_memory: bool
-) -> str:
+def what_would_do(model: MemoryModel, cap: int, overhead: int) -> str:
     margin = 1.1  # the estimate errs low
+    spec, coverage, ranks = model.spec, model.coverage, model.ranks
     widest = widest_coverage(spec)
     coverage = Coverage(
         min(coverage.pixels * margin, widest.pixels),
         min(coverage.tile_area * margin, widest.tile_area),
     )
     overhead += 8 << 20  # it varies a little from run to run
-    needed = overhead + MemoryModel(spec, coverage, ranks, in_memory=in_memory).least
-    enough = fewest_ranks(spec, coverage, cap - overhead, in_memory=in_memory)
+    needed = overhead + MemoryModel(spec, coverage, ranks).least
+    enough = fewest_ranks(spec, coverage, cap - overhead)
     more_ranks = (
         f", or {enough} ranks with {format_size(cap)} each" if enough and enough > ranks else ""
     )
@@ -152,7 +142,7 @@ def what_would_do(
 
 
 def expected_peak(model: MemoryModel, budget: Budget) -> float:
-    """What a run with this budget will really take, if the coverage is that of `model`."""
+    """What a run with this budget holds besides its buffers, at the coverage of `model`."""
     everything = model.waiting(model.samples)
     enough = model.waiting(max(FEWEST_WAITING, budget.owned.waiting_depth * model.tile_area))
     waiting = min(enough, budget.owned.waiting_bytes)

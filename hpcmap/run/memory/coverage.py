@@ -24,6 +24,7 @@ _STRETCH = 512  # samples
 class Coverage:
     pixels: float
     tile_area: float  # pixels in the tiles that are hit, hit themselves or not
+    is_estimate: bool = False  # and so perhaps too small
 
 
 def widest_coverage(spec: MapSpec) -> Coverage:
@@ -53,7 +54,7 @@ def estimate_coverage(spec: MapSpec, team: Team) -> Coverage:
     tile_area = min(n_tiles * (1 << shift), widest.tile_area)
     if n_pixels > tile_area / 2 and sum(spec.samples.values()) > _DEEP * tile_area:
         n_pixels = tile_area  # a deep scan fills its tiles, and the estimate errs low
-    return Coverage(min(n_pixels, tile_area, widest.pixels), tile_area)
+    return Coverage(min(n_pixels, tile_area, widest.pixels), tile_area, is_estimate=True)
 
 
 def _pixels_in(stretches: list[tuple[Segment, int]], spec: MapSpec, team: Team) -> list[np.ndarray]:

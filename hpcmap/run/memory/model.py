@@ -9,6 +9,7 @@ from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.combine.combiner import largest_worth_reducing
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.coverage import Coverage
+from hpcmap.run.rounds import round_length
 from hpcmap.solve.eliminate import share_stride
 
 # Set aside for the interpreter with numba, HDF5 and MPI, which is enough to compile in.
@@ -23,16 +24,12 @@ SHALLOW_DEPTH, DEEP_DEPTH = 6.5, 3.0
 LEAST_LOCAL_BYTES = 64 << 20
 
 
-def round_length(ranks: int) -> int:
-    """Samples that a rank reads between collectives; more with many ranks, for fewer messages."""
-    return max(1 << 17, 256 * ranks)
-
-
 class MemoryModel:
     """The bytes that one of `ranks` ranks holds, besides the interpreter and its libraries."""
 
-    def __init__(self, spec: MapSpec, coverage: Coverage, ranks: int, *, in_memory: bool) -> None:
-        options, layout = spec.options, spec.layout
+    def __init__(self, spec: MapSpec, coverage: Coverage, ranks: int) -> None:
+        self.spec, self.coverage, self.ranks = spec, coverage, ranks
+        options, layout, in_memory = spec.options, spec.layout, spec.options.out is None
         tiling = tile_sky(options.nside, ranks)
         self.owned_pixels = tiling.tiles_per_rank * tiling.tile_pixels
         n_tiles = max(coverage.tile_area / tiling.tile_pixels / ranks, 1)
@@ -88,21 +85,25 @@ class MemoryModel:
     def while_reading(self, waiting: float, summed: bool) -> float:
         """In use while samples come in, with or without rows of sums."""
         early_leakage = 0 if self.single_fit else self.leakage
-        return self.buffers + self.kept + self.totals + early_leakage + waiting + summed * self.sums
+        return self.kept + self.totals + early_leakage + waiting + summed * self.sums
 
     def peak(self, waiting: float, summed: bool) -> float:
+        """Like `while_reading`, this leaves out the buffers."""
         last_input = self.leakage + (self.sums if summed else waiting) if self.single_fit else 0
-        solving = self.buffers + self.kept + self.totals + last_input + self.maps
+        solving = self.kept + self.totals + last_input + self.maps
         return max(self.while_reading(waiting, summed), solving)
 
     @property
     def least_if_summed(self) -> float:
-        return self.peak(self.waiting(FEWEST_WAITING) + self.reduces * LEAST_LOCAL_BYTES, True)
+        waiting = self.waiting(FEWEST_WAITING) + self.reduces * LEAST_LOCAL_BYTES
+        return self.buffers + self.peak(waiting, True)
 
     @property
     def least_if_held(self) -> float:
         """If every record waits until its fit is solved."""
-        return math.inf if self.reduces else self.peak(self.waiting(self.samples), False)
+        return self.buffers + (
+            math.inf if self.reduces else self.peak(self.waiting(self.samples), False)
+        )
 
     @property
     def least(self) -> float:

@@ -30,7 +30,7 @@ def count_groups(spec: MapSpec, ranks: int, ranks_per_node: int, room: float) ->
         if (
             n_nodes % count == 0
             and sum(sizes) >= _LEAST_EFFICIENCY * count * longest
-            and MemoryModel(spec, coverage, ranks // count, in_memory=False).least <= room
+            and MemoryModel(spec, coverage, ranks // count).least <= room
         ):
             return count
     return 1

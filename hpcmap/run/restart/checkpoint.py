@@ -9,6 +9,7 @@ A row begins with its pixel (for a record, its tag), so any rank can send it to 
 
 import json
 import shutil
+import time
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -21,12 +22,13 @@ import numpy as np
 from hpcmap.accumulate.accumulator import Accumulator
 from hpcmap.accumulate.pointing import RECORD
 from hpcmap.accumulate.table import BLOCK_BYTES
+from hpcmap.base import signals
 from hpcmap.base.files import sync, write_json
-from hpcmap.base.team import Team
+from hpcmap.base.team import Team, on_every_rank
 from hpcmap.combine.scatter import deliver
-from hpcmap.errors import InputError
+from hpcmap.errors import InputError, Stopped
+from hpcmap.run.passes import Bookmark
 from hpcmap.run.restart.same_run import refuse_if_changed
-from hpcmap.run.state import State
 from hpcmap.solve.solver import Solver
 from hpcmap.write.folder import OutputFolder
 
@@ -35,13 +37,24 @@ _STORED = np.dtype("<f8")
 
 
 class Checkpoints:
-    """All methods are collective."""
+    """All methods but `is_due` are collective."""
 
-    def __init__(self, folder: OutputFolder, team: Team, identity: dict[str, Any]) -> None:
+    def __init__(
+        self, folder: OutputFolder, team: Team, identity: dict[str, Any], every_s: float | None
+    ) -> None:
         self._folder, self._team, self._identity = folder, team, identity
         self._manifest: dict[str, Any] = {"generation": 0, "staged": {}}
+        self._every_s, self._last_saved = every_s or np.inf, time.monotonic()
+        self.must_restore = False  # a bookmark has been read, but not yet its rows
 
-    def save(self, state: State, sums: Accumulator | None, solver: Solver) -> None:
+    def is_due(self) -> bool:
+        return signals.stop_requested() or time.monotonic() - self._last_saved >= self._every_s
+
+    def stop_if_asked(self) -> None:
+        if self._team.any(signals.stop_requested()):
+            raise on_every_rank(Stopped("stopped at a checkpoint on a signal; --resume goes on"))
+
+    def save(self, state: Bookmark, sums: Accumulator | None, solver: Solver) -> None:
         team, generation = self._team, self._manifest["generation"] + 1
         known = self._manifest["staged"]
         with team.together():
@@ -78,8 +91,9 @@ class Checkpoints:
                 for old in self._folder.work.glob("checkpoint-*"):
                     if old != self._part(generation, 0).parent:
                         shutil.rmtree(old, ignore_errors=True)
+        self._last_saved = time.monotonic()
 
-    def read_state(self) -> State:
+    def read_state(self) -> Bookmark:
         """Open the checkpoint, and check that it is whole and belongs to this run."""
         team = self._team
         with team.together():
@@ -97,7 +111,8 @@ class Checkpoints:
             for path, crc in files[team.rank :: team.size]:
                 if not path.is_file() or _checksum(path) != crc:
                     raise self._damaged(path)
-        return State(**manifest["state"])
+        self.must_restore = True
+        return Bookmark(**manifest["state"])
 
     def restore(self, sums: Accumulator | None, solver: Solver, group: Team) -> None:
         """Give the stored rows to their owners in `group`; only the totals if `sums` is None."""
@@ -111,6 +126,7 @@ class Checkpoints:
             width = self._manifest["widths"][section]
             blocks = self._own_blocks(section, BLOCK_BYTES // (8 * width))
             deliver(group, solver.tiling, blocks, width, take)
+        self.must_restore, self._last_saved = False, time.monotonic()
 
     def _own_blocks(self, section: int, limit: int) -> Iterator[np.ndarray]:
         """This rank's equal share of a section's rows, whichever files they are in."""

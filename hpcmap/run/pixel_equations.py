@@ -1,0 +1,183 @@
+"""Every pixel's normal equations: accumulated on their owners, rid of the leakage, and solved."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcmap.accumulate.accumulator import Accumulator
+from hpcmap.accumulate.fold import new_workspace
+from hpcmap.accumulate.tiles import tile_sky
+from hpcmap.combine.combiner import Combiner
+from hpcmap.combine.mail import Mail
+from hpcmap.combine.scatter import deliver
+from hpcmap.read.observation import PairModel
+from hpcmap.run.map_spec import SHARED
+from hpcmap.run.memory.budget import Budget
+from hpcmap.run.passes import Pass
+from hpcmap.run.rounds import Round, round_length
+from hpcmap.solve.products import SparseMap
+from hpcmap.solve.solver import Solver
+from hpcmap.solve.stokes import BINNABLE, BINNED_NOISE, NOISE, SOLVED
+from hpcmap.write.sink import FolderSink, MemorySink, within
+
+
+class Maps(NamedTuple):
+    parts: dict[str, SparseMap]  # this rank's pixels of each product
+    outcome: dict[str, Any]  # the figures that describe the whole
+
+
+class PixelEquations:
+    """For one pass. Each fit's leakage map goes to `sink`. All but `take` is collective."""
+
+    def __init__(
+        self, data: Pass, budget: Budget, mail: Mail | None, sink: FolderSink | MemorySink
+    ) -> None:
+        run, spec, group = data.run, data.run.spec, data.run.group
+        self._run, self._selection, self._bookmark = run, data.selection, data.bookmark
+        self._budget, self._sink, self._is_shared = budget, sink, spec.shares_one_fit
+        tiling = tile_sky(spec.options.nside, group.size)
+        self._sums = [Accumulator(tiling, spec.layout, budget.owned, self._check_memory)]
+        if budget.local is not None:
+            whole_sky = tiling._replace(ranks=1)
+            self._sums.append(Accumulator(whole_sky, spec.layout, budget.local, self._check_memory))
+        self.combiner = Combiner(
+            group,
+            spec.options.reduce,
+            self.sums,
+            self._sums[1] if budget.local else None,
+            budget.local_bytes,
+            mail,
+            round_length(group.size),
+            run.stopwatch,
+        )
+        self._solvers = [self._new_solver(group.size)]
+        self._models: dict[tuple[Any, ...], tuple[int, PairModel]] = {}
+
+    @property
+    def sums(self) -> Accumulator:
+        return self._sums[0]
+
+    @property
+    def solver(self) -> Solver:
+        return self._solvers[0]
+
+    def _new_solver(self, ranks: int) -> Solver:
+        spec = self._run.spec
+        return Solver(
+            tile_sky(spec.options.nside, ranks),
+            spec.layout,
+            spec.products,
+            rcond=spec.options.rcond,
+            dtype="float64" if isinstance(self._sink, MemorySink) else spec.options.dtype,
+            single_fit=len(spec.fits(self._selection)) == self._run.n_groups == 1,
+            max_pixels=self._budget.max_pixels,
+            check_memory=self._check_memory,
+        )
+
+    def _check_memory(self) -> None:
+        held = sum(part.nbytes for part in (*self._sums, *self._solvers, self._sink))
+        if self._run.n_groups == 1 and self._sums:
+            # The maps will need room too, and that is better found now than after all the data.
+            solver = self._solvers[0]
+            table = self._sums[0].table if solver.totals is None else solver.totals
+            held = max(held, table.nbytes + table.n_rows * solver.map_row_bytes)
+        if held > self._budget.usable:
+            raise MemoryError("more pixels were hit than there is room for")
+
+    def start(self, turn: tuple[str, ...]) -> None:
+        run, models = self._run, self._models
+        if self._is_shared and models:
+            return
+        models.clear()
+        own = turn[run.group_index : run.group_index + 1]
+        for name in self._selection.pairs if self._is_shared else own:
+            for model in run.spec.catalog.totals[name].models:
+                # Stored records carry these numbers, so a resumed run must give the same ones.
+                models.setdefault(_effect(model), (len(models), model))
+        work = new_workspace(run.spec.layout, [model for _, model in models.values()])
+        for sums in self._sums:
+            sums.work = work
+
+    def number_of(self, model: PairModel) -> int:
+        return self._models[_effect(model)][0]
+
+    def take(self, samples: Round) -> None:
+        self.combiner.take(samples.locator)
+
+    def add(self, samples: Round) -> None:
+        with self._run.stopwatch("combine"), self._run.in_groups():
+            if samples.n_taken:
+                to_come = samples.n_left if self._is_shared else samples.n_left_of_pair
+                self.combiner.settle(samples.locator, samples.n_taken, to_come)
+
+    def eliminate_leakage(self, turn: tuple[str, ...]) -> None:
+        """Finish each group's fit, unless more pairs share it, and write its leakage file."""
+        run, mark = self._run, self._bookmark
+        fits, last = (SHARED,) if self._is_shared else turn, turn[-1] == self._selection.pairs[-1]
+        if self._is_shared and not last:
+            return
+        paths = [within(self._selection.name, run.spec.leakage_files.get(fit, "")) for fit in fits]
+        with run.stopwatch("solve"), run.in_groups():
+            self.combiner.finish_fit()
+            if last and len(self._sums) > 1:
+                self._sums.pop().release()
+            with run.group.together():
+                batches = self._timed(self.sums.drain(last=last))
+                *fitted, leakage = self.solver.add_fit(batches)
+            if leakage is not None and run.group_index < len(fits):
+                with run.stopwatch("write"):
+                    self._sink.put(
+                        paths[run.group_index], leakage, run.group, fits[run.group_index]
+                    )
+        mark.methods = (run.team.sum(np.array(fitted)) + mark.methods).tolist()
+        mark.files += paths if leakage is not None else []
+
+    def _timed(self, batches: Iterator[Any]) -> Iterator[Any]:
+        """Charge the making of each batch to accumulation, and its use to solving."""
+        switch = self._run.stopwatch.switch
+        switch("accumulate")
+        for batch in batches:
+            switch("solve")
+            yield batch
+            switch("accumulate")
+        switch("solve")
+
+    def solve(self) -> Maps:
+        run, team = self._run, self._run.team
+        rounds = team.bcast(dict(self.combiner.rounds))
+        del self.combiner
+        self._sums.clear()
+        if run.n_groups > 1:
+            with run.stopwatch("combine"):
+                with team.together():
+                    self._solvers.append(self._new_solver(team.size))
+                ours, everyones = self._solvers
+                assert ours.totals is not None
+                blocks = ours.totals.numbered_rows()
+                deliver(
+                    team, everyones.tiling, blocks, 1 + ours.totals.stride, everyones.add_totals
+                )
+                del ours, self._solvers[0]
+        with run.stopwatch("solve"), team.together():
+            maps, tallies = self.solver.finish()
+        load = np.array([len(maps["hits"].pixels), maps["hits"].rows.sum()], np.int64)
+        n_hit, busiest = int(team.sum(load.copy())[0]), team.max(load)
+        team.sum(tallies)
+        outcome = {
+            "hit": n_hit,
+            "solved": int(tallies[SOLVED]),
+            "binnable": int(tallies[BINNABLE]),
+            "noise_penalty": float(tallies[NOISE] / tallies[BINNED_NOISE])
+            if tallies[SOLVED]
+            else None,
+            "rounds": rounds,
+            "most_pixels": int(busiest[0]),
+            "most_samples": int(busiest[1]),
+        }
+        return Maps(maps, outcome)
+
+
+def _effect(model: PairModel) -> tuple[Any, ...]:
+    """Models that act alike share a number, which lets the kernels skip looking it up."""
+    return model.weight, model.response

@@ -1,0 +1,53 @@
+"""A pass that saves checkpoints between its rounds, and can go on from one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from hpcmap.run.passes import Pass, Taker
+from hpcmap.run.pixel_equations import PixelEquations
+from hpcmap.run.restart.checkpoint import Checkpoints
+from hpcmap.run.rounds import Round
+
+
+@dataclass(kw_only=True)
+class ResumablePass(Pass):
+    checkpoints: Checkpoints
+
+    def turns(self) -> Iterator[tuple[str, ...]]:
+        mark, self._saved_turn = self.bookmark, -1
+        self.wants_break = self.checkpoints.is_due
+        if self.run.n_groups > 1 and mark.remaining is not None:
+            # Groups have no use for a pair that was left half done.
+            mark.remaining = None
+            mark.counts.pop(self.selection.pairs[mark.pair])
+        return super().turns()
+
+    def rounds(self, turn: tuple[str, ...], taker: Taker | None = None) -> Iterator[Round]:
+        assert isinstance(taker, PixelEquations)
+        run, checkpoints = self.run, self.checkpoints
+        if checkpoints.must_restore:
+            sums = None if self.bookmark.remaining is None else taker.sums
+            with run.stopwatch("checkpoint"), run.in_groups():
+                checkpoints.restore(sums, taker.solver, run.group)
+        for samples in super().rounds(turn, taker):
+            yield samples
+            if samples.is_break:
+                with run.stopwatch("checkpoint"):
+                    self._save(turn, taker)
+                checkpoints.stop_if_asked()
+
+    def _save(self, turn: tuple[str, ...], equations: PixelEquations) -> None:
+        run, mark = self.run, self.bookmark
+        if run.n_groups == 1:
+            equations.combiner.flush()
+            shares = run.team.allgather(self.share)
+            mark = replace(mark, remaining=[list(piece) for share in shares for piece in share])
+            self.checkpoints.save(mark, equations.sums, equations.solver)
+        elif self._saved_turn != mark.pair:
+            # Only whole turns are kept, so that any grouping can go on from them.
+            counts = {name: tally for name, tally in mark.counts.items() if name not in turn}
+            self.checkpoints.save(replace(mark, counts=counts), None, equations.solver)
+        else:
+            return
+        run.progress.say("checkpoint saved")
+        self._saved_turn = mark.pair
