@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from hpcmap.analysis.mapfile import MapFile
 from hpcmap.base.files import whole_file
+from hpcmap.base.healpix import MapFile
 from hpcmap.base.textfile import read_text
 from hpcmap.errors import InputError
 

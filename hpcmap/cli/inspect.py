@@ -22,7 +22,7 @@ def command(inputs: tuple[str, ...], everything: bool, **given: Any) -> None:
     from hpcmap.cli.launch import world
     from hpcmap.inputs import open_inputs
     from hpcmap.options import parse_options
-    from hpcmap.read.files import Survey, survey_files
+    from hpcmap.read.files import Inventory, take_inventory
     from hpcmap.read.overview import describe
 
     team = world()
@@ -30,16 +30,16 @@ def command(inputs: tuple[str, ...], everything: bool, **given: Any) -> None:
         options = parse_options(ReadOptions, given)
     paths = [Path(name) for name in inputs]
     try:
-        survey = Survey(*open_inputs(paths, team, options), problems=[])
+        inventory = Inventory(*open_inputs(paths, team, options), problems=[])
     except InputError as error:
         # Look again, past the first fault. Simulations are not files of samples.
         files = [path for path in paths if path.exists() and path.suffix.lower() != ".toml"]
-        survey = survey_files(files, team, options)
-        if str(error) not in survey.problems:
-            survey.problems.insert(0, str(error))
+        inventory = take_inventory(files, team, options)
+        if str(error) not in inventory.problems:
+            inventory.problems.insert(0, str(error))
     with team.together():
         if team.is_root:
-            lines, problems = describe(survey, options, everything=everything)
+            lines, problems = describe(inventory, options, everything=everything)
             if lines:
                 click.echo("\n".join(lines))
             if problems:

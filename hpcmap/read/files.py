@@ -27,7 +27,7 @@ _FORMATS = "hpcmap, TOAST 3 or litebird_sim"
 
 
 @dataclass(frozen=True)
-class Survey:
+class Inventory:
     observations: list[Observation]
     notes: list[str]
     problems: list[str]  # one for each file or path that is refused
@@ -37,16 +37,16 @@ def scan_files(
     paths: Sequence[Path], team: Team, options: ReadOptions
 ) -> tuple[list[Observation], list[str]]:
     """The observations in files and folders, and notes for the user. Collective."""
-    survey = survey_files(paths, team, options, stop_early=True)
+    inventory = take_inventory(paths, team, options, stop_early=True)
     with team.together():
-        if survey.problems:
-            raise InputError(survey.problems[0])
-    return survey.observations, survey.notes
+        if inventory.problems:
+            raise InputError(inventory.problems[0])
+    return inventory.observations, inventory.notes
 
 
-def survey_files(
+def take_inventory(
     paths: Sequence[Path], team: Team, options: ReadOptions, *, stop_early: bool = False
-) -> Survey:
+) -> Inventory:
     """Like `scan_files`, but lists the faults instead of raising the first. Collective."""
     with team.together():
         _check_masks(options)
@@ -54,7 +54,7 @@ def survey_files(
         listing = list_sources(paths) if team.is_root else ([], [])
     sources, problems = team.bcast(listing)
     if problems and stop_early:
-        return Survey([], [], problems)
+        return Inventory([], [], problems)
     scan, notes = Scan(options, len(sources)), Notes()
     with team.together():
         # Neighbours, which are likely to be the files that this rank goes on to read.
@@ -80,7 +80,7 @@ def survey_files(
             observation.sets_the_peak = True
             break
     problems = problems or _folders_without_data(paths, [o.source for o in observations])
-    return Survey(list(observations), notes.lines(), problems)
+    return Inventory(list(observations), notes.lines(), problems)
 
 
 def _scan_share(

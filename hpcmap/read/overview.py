@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmap.errors import InputError
 from hpcmap.read.catalog import Segment, build_catalog
-from hpcmap.read.files import Survey
+from hpcmap.read.files import Inventory
 from hpcmap.read.notes import listed
 from hpcmap.read.observation import Observation, PairModel
 from hpcmap.read.options import ReadOptions
@@ -22,20 +22,20 @@ _Group = tuple[list[Observation], list[int]]  # observations with the same pairs
 
 
 def describe(
-    survey: Survey, options: ReadOptions, *, everything: bool = False
+    inventory: Inventory, options: ReadOptions, *, everything: bool = False
 ) -> tuple[list[str], list[str]]:
     """The lines of the report, and the faults for which the input would be refused."""
-    problems, notes = list(survey.problems), list(survey.notes)
-    groups = _groups(survey.observations, options)
+    problems, notes = list(inventory.problems), list(inventory.notes)
+    groups = _groups(inventory.observations, options)
     bands = sorted(
         {group[0].pairs[k].band or "" for group, chosen in groups for k in chosen} - {""}
     )
     must_choose = len(bands) > 1 and not options.band
-    if survey.observations or not problems:
+    if inventory.observations or not problems:
         # Having several bands is no fault, and each may have units or weights of its own.
         for choice in [replace(options, band=(b,)) for b in bands] if must_choose else [options]:
             try:
-                notes += build_catalog(survey.observations, choice, survey.notes).notes
+                notes += build_catalog(inventory.observations, choice, inventory.notes).notes
             except InputError as error:
                 problems.append(str(error))
     lines = []

@@ -14,10 +14,10 @@ from matplotlib.image import imread
 from support.launch import run_hpcmap
 
 from hpcmap.analysis.folder import ResultFolder
-from hpcmap.analysis.mapfile import MapFile
 from hpcmap.analysis.report.page import render_report
 from hpcmap.analysis.report.sky_view import view_of
 from hpcmap.analysis.tables import faults_table, with_error
+from hpcmap.base.healpix import MapFile
 from hpcmap.cli.report import command
 from hpcmap.simulate import input_sky, load_simulation
 

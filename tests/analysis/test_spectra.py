@@ -128,7 +128,7 @@ def test_a_mask_of_any_nside_and_order_hides_what_is_under_it(tmp_path):
     unseen = spectra_of(write_folder(tmp_path, np.where(hidden, np.nan, maps), VARIANCE))
     assert masked["spectra"] == unseen["spectra"]
     hp.write_map(tmp_path / "other.fits", coarse, dtype=np.uint8, coord="E")
-    with pytest.raises(InputError, match="COORDSYS E, but the maps are galactic"):
+    with pytest.raises(InputError, match="is ecliptic, not galactic"):
         spectra_of(tmp_path, mask=tmp_path / "other.fits")
 
 
@@ -202,12 +202,12 @@ def test_a_fits_beam_equals_its_gaussian(folder):
     ("text", "cause"),
     [
         ("0 1\n1 one\n2 0.5\n", "line 2"),
-        ("0 n/a\n1 0.7\n2 0.5\n3 0.2\n", "line 1 has 1"),
-        ("0 1\n2 0.7\n2 0.5\n", "line 3: l must be whole numbers that rise"),
+        ("0 n/a\n1 0.7\n2 0.5\n3 0.2\n", "line 1: B_l is 'n/a'"),
+        ("0 1\n2 0.7\n2 0.5\n", "line 3: l must be whole and rise"),
         ("0 100\n1 75\n2 50\n", "scaled to about 1"),
         ("0 1\n1 nan\n2 0.5\n", "line 2: B_l is not finite"),
         ("50 1\n51 0.9\n52 0.8\n", "must start at"),
-        ("", "0 rows"),
+        ("", "no rows"),
     ],
 )
 def test_bad_beam_tables_name_their_cause(tmp_path, text, cause):

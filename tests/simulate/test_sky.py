@@ -139,5 +139,5 @@ def test_bad_maps_and_beams(tmp_path):
     with pytest.raises(InputError, match="3 pixels are UNSEEN"):
         input_sky(small(sky={"map_file": path}))
     path.write_text("not FITS")
-    with pytest.raises(InputError, match="not a HEALPix map"):
+    with pytest.raises(InputError, match="cannot be read as a HEALPix map"):
         input_sky(small(sky={"map_file": path}))

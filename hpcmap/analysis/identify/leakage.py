@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import spherical_jn
 
-from hpcmap.analysis.mapfile import Columns, MapFile
+from hpcmap.base.healpix import Columns, MapFile
 
 # Over a wider arc, a low polynomial says too little about each spin.
 _WIDEST_ARC_RAD = 1.0

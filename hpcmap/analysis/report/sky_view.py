@@ -7,7 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 
-from hpcmap.analysis.mapfile import MapFile
+from hpcmap.base.healpix import MapFile
 
 _WIDTH = 560  # of a picture, in points
 _WIDEST_PATCH_RAD = np.radians(75)

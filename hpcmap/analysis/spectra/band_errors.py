@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hpcmap.analysis.harmonics import filtered
-from hpcmap.analysis.mapfile import PIECE_PIXELS
 from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, Spectra
+from hpcmap.base.healpix import PIECE_PIXELS
 
 _SIGNAL, _NOISE_T, _NOISE_P, _AMBIGUOUS = range(4)
 # Waves across an edge change parity and waves along it do not, which wastes a third of the modes.

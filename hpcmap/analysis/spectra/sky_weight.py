@@ -6,9 +6,8 @@ import healpy as hp
 import numpy as np
 
 from hpcmap.analysis.harmonics import Sphere
+from hpcmap.base.healpix import MapFile
 from hpcmap.errors import InputError
-
-FRAME_LETTERS = {"ecliptic": "E", "galactic": "G", "equatorial": "CQ"}
 
 _NOISY = 3.0  # times the median variance
 _WIDEST_TAPER_DEG = 10.0
@@ -16,20 +15,10 @@ _WIDEST_TAPER_DEG = 10.0
 
 def read_mask(path: Path, nside: int, frame: str | None) -> np.ndarray:
     """The first column of a HEALPix file of any Nside and ordering, as NESTED weights."""
-    try:
-        values, cards = hp.read_map(path, nest=True, h=True, dtype=np.float32)
-    except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
-        raise InputError(f"{path}: cannot be read as a HEALPix mask: {error}") from None
-    header = {key: str(value).strip().upper() for key, value in cards}
-    if not header.get("ORDERING", "").startswith(("RING", "NEST")):
-        raise InputError(f"{path}: its header must give ORDERING as RING or NESTED")
-    system = header.get("COORDSYS", "").replace("EQUATORIAL", "C")[:1]
-    if frame and system in ("E", "G", "C", "Q") and system not in FRAME_LETTERS[frame]:
-        raise InputError(
-            f"{path}: has COORDSYS {header['COORDSYS']}, but the maps are {frame}; "
-            "rotate the mask, or map with --frame"
-        )
-    values = np.where(np.isfinite(values) & ~hp.mask_bad(values), values, 0)
+    file = MapFile(path)
+    if frame and file.frame not in (None, frame):
+        raise InputError(f"{path}: is {file.frame}, not {frame}; rotate it, or map with --frame")
+    values = np.nan_to_num(file.whole(file.names[:1], np.float32)[0], copy=False)
     if values.min() < -1e-3 * values.max():  # smoothing leaves slight ringing below zero
         raise InputError(f"{path}: has negative values, so it is not a mask")
     return hp.ud_grade(np.maximum(values, 0), nside, order_in="NESTED").astype(np.float32)
