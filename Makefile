@@ -8,13 +8,18 @@ OPENMPI_LIBRARY ?= libmpi.so.40
 # Further arguments for pytest.
 TESTS ?=
 
-.PHONY: demo test test-openmpi test-slurm lint
+.PHONY: demo test test-numba test-openmpi test-slurm lint
 
 demo: .venv/installed
 	$(BIN)/mpiexec -n 2 $(BIN)/hpcmap demo --out demo-output --overwrite
 
 test: .venv/installed
 	$(BIN)/python -m pytest $(TESTS)
+
+# The estimator through numba's public interface, as with a release that the loader does not know.
+test-numba: .venv/installed
+	HPCMAP_KERNELS=numba $(BIN)/python -m pytest -m "not launches_ranks" \
+	tests/kernels tests/accumulate tests/solve tests/release/test_results.py $(TESTS)
 
 # Open MPI would refuse more ranks than cores, pin every launch to the same ones, and use the network.
 test-openmpi: .venv/installed

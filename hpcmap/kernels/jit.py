@@ -2,25 +2,26 @@
 
 numba compiles a kernel the first time that it is called with given types. Later runs load the
 code from the cache without numba, which takes longer to start than a small map takes to make.
+That loader knows the insides of numba and NumPy, so other versions go through numba's own.
 
 A kernel takes numbers, arrays and tuples of them, and returns an integer or nothing. It cannot
 make arrays.
 """
 
-import ctypes
+import contextlib
+import functools
+import importlib
+import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hpcmap.kernels import cache
-from hpcmap.kernels.machine import Code, Routine
-
-INLINED: set[Callable[..., Any]] = set()
-PRIMITIVES: set[Callable[..., Any]] = set()
+from hpcmap.kernels import cache, machine
+from hpcmap.kernels.marks import fingerprint, inline  # noqa: F401 (imported with `kernel`)
 
 _NUMBERS = (((bool, np.bool_), bool), ((int, np.integer), int), ((float, np.floating), float))
-_versions: dict[str, str] = {}
 
 
 class Kernel:
@@ -28,47 +29,50 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self.routines: dict[tuple[Any, ...], Routine] = {}
+        self.routines: dict[tuple[Any, ...], Callable[[Any], int]] = {}
 
     def __call__(self, *arguments: Any) -> int:
         kinds = _kind_of(arguments)
         if (routine := self.routines.get(kinds)) is None:
-            code = cache.fetch(self.function, repr(kinds), lambda: self._compile(kinds))
-            routine = self.routines[kinds] = Routine(code)
-            _versions["numba"] = code.numba_version
-        result = ctypes.c_int64()
-        if routine.entry(result, ctypes.c_void_p(), arguments):
-            raise RuntimeError(f"the kernel {self.function.__name__} failed")
-        return result.value
+            routine = self._load(kinds) if loader_works() else _build().dispatcher(self.function)
+            self.routines[kinds] = routine
+        return routine(arguments)
 
-    def _compile(self, kinds: tuple[Any, ...]) -> Code:
-        from hpcmap.kernels.compiler.build import compile_kernel
+    def __repr__(self) -> str:
+        return f"<kernel {self.function.__name__}>"  # no address, which would spoil a fingerprint
 
-        return compile_kernel(self.function, kinds)
-
-
-def kernel(function: Callable[..., Any]) -> Kernel:
-    return Kernel(function)
+    def _load(self, kinds: tuple[Any, ...]) -> machine.Routine:
+        recipe = self.function, kinds, (machine.SOURCES, machine.toolchain())
+        name = f"{self.function.__name__}.{fingerprint(recipe)}"
+        return machine.Routine(cache.fetch(name, lambda: _build().compile_kernel(*recipe)))
 
 
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a function that only kernels call. It is compiled into its callers."""
-    INLINED.add(function)
-    return function
+kernel = Kernel
 
 
-def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a function whose namesake in `hpcmap.kernels.compiler` emits its instructions.
+@functools.cache
+def loader_works() -> bool:
+    if os.environ.get("HPCMAP_KERNELS") == "numba":
+        return False
+    with contextlib.suppress(Exception):
+        trial = np.arange(12.0).reshape(3, 4)[::-1, 1::2], (0.5, True, 2**40)
+        if machine.is_tested() and Kernel(_probe)._load(_kind_of(trial))(trial) == _probe(*trial):
+            return True
+    remedy = f"numba {machine.TESTED_NUMBA[-1]} and NumPy {machine.TESTED_NUMPY[-1]}"
+    warnings.warn(f"kernels must be compiled in every run; with {remedy} only once", stacklevel=1)
+    return False
 
-    The body says in NumPy what they do, and the tests hold them to it.
-    """
-    PRIMITIVES.add(function)
-    return function
+
+def _probe(table: np.ndarray, numbers: tuple[float, bool, int]) -> int:
+    return int(table[2, 1] / numbers[0]) + 10 * table.shape[1] + 100 * numbers[1] + numbers[2]
+
+
+def _build() -> Any:
+    return importlib.import_module("hpcmap.kernels.compiler.build")
 
 
 def compiler_version() -> dict[str, str]:
-    """Of the numba that made the kernels run so far."""
-    return dict(_versions)
+    return {"numba": machine.numba_version()}
 
 
 def _kind_of(value: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmap.kernels.jit import primitive
+from hpcmap.kernels.marks import primitive
 
 WIDTH = 16
 Lanes = Any  # for annotations: the type exists only inside compiled code

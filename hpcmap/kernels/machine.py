@@ -1,36 +1,82 @@
-"""The CPU that kernels are compiled for, and loading their code into this process."""
+"""What kernels are compiled for and with, and loading their code into this process."""
 
 import ctypes
 import functools
+import hashlib
+import importlib.util
 import os
-from typing import NamedTuple
+import pickle
+import re
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import llvmlite
+import numpy as np
 from llvmlite import binding as llvm
 
+# The releases with which `Routine` has passed tests/kernels.
+TESTED_NUMBA = ("0.68",)
+TESTED_NUMPY = ("2.4",)
+IDLE_SETTINGS = re.compile("THREAD|CACHE")  # those of numba that leave the code alone
+
 # numba's calling convention: a status, with pointers for the result and for an exception.
-_ENTRY = ctypes.PYFUNCTYPE(
-    ctypes.c_int32,
-    ctypes.POINTER(ctypes.c_int64),
-    ctypes.POINTER(ctypes.c_void_p),
-    ctypes.py_object,
-)
+_ENTRY = ctypes.PYFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.py_object)
 
 
 class Code(NamedTuple):
     object_file: bytes
     entry_name: str
-    numba_version: str
-    stands_alone: bool  # it calls nothing of numba's
+    is_reusable: bool
 
 
 class Routine:
-    """Loaded code. Its `entry` takes the kernel's arguments as one tuple."""
+    """Loaded code. It takes the kernel's arguments as one tuple."""
 
     def __init__(self, code: Code) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), new_target_machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.object_file))
         self._engine.finalize_object()
-        self.entry = _ENTRY(self._engine.get_function_address(code.entry_name))
+        self._entry = _ENTRY(self._engine.get_function_address(code.entry_name))
+
+    def __call__(self, arguments: tuple[Any, ...]) -> int:
+        result, raised = ctypes.c_int64(), ctypes.POINTER(ctypes.c_size_t)()
+        if self._entry(ctypes.byref(result), ctypes.byref(raised), arguments):
+            # numba points to the address and 32-bit length of the pickled exception.
+            kind, details, _ = pickle.loads(ctypes.string_at(raised[0], raised[1] % 2**32))
+            raise kind(*details or ())
+        return result.value
+
+
+def read_sources() -> bytes:
+    paths = sorted(Path(__file__).parent.rglob("[!.]*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).digest()
+
+
+SOURCES = read_sources()  # now, since an upgrade may replace the files under a running program
+
+
+def numba_version() -> str:
+    """Of the numba that is loaded, or else of the one that would be."""
+    if "numba" not in sys.modules and (spec := importlib.util.find_spec("numba")) and spec.origin:
+        file = Path(spec.origin).with_name("_version.py")
+        if file.exists() and (found := re.search(r'"version": "(.+?)"', file.read_text())):
+            return found[1]
+    return importlib.import_module("numba").__version__
+
+
+def is_tested() -> bool:
+    numba, numpy = (version.rsplit(".", 1)[0] for version in (numba_version(), np.__version__))
+    return numba in TESTED_NUMBA and numpy in TESTED_NUMPY and sys.byteorder == "little"
+
+
+def toolchain() -> tuple[Any, ...]:
+    """All that shapes machine code, outside this package."""
+    named = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+    settings = [item for item in named if not IDLE_SETTINGS.search(item[0])]
+    file = Path(".numba_config.yaml")
+    versions = sys.version, numba_version(), llvmlite.__version__, np.__version__
+    return versions, cpu(), settings, os.path.isfile(file) and file.read_bytes()
 
 
 @functools.cache

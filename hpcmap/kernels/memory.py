@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpcmap.kernels.jit import inline, primitive
 from hpcmap.kernels.lanes import WIDTH, Lanes
+from hpcmap.kernels.marks import inline, primitive
 
 BLOCK = 8  # columns that one transposition moves: a cache line of float64
 BLENDED = 6  # stretches that `blend` adds up
@@ -11,6 +11,7 @@ BLENDED = 6  # stretches that `blend` adds up
 
 @primitive
 def load(array: np.ndarray, index: int) -> Lanes:
+    """From an array of floats or of integers, which are exact up to 2**53."""
     return array.flat[index : index + WIDTH].astype(float)
 
 

@@ -2,8 +2,8 @@
 
 import math
 
-from hpcmap.kernels.jit import inline
 from hpcmap.kernels.lanes import Lanes, floor, fma, spread, where
+from hpcmap.kernels.marks import inline
 
 _HALF_PI = math.pi / 2
 _HALF_PI_REST = math.cos(_HALF_PI)  # what float64 leaves out of pi / 2

@@ -12,7 +12,8 @@ import sys
 
 import numpy as np
 
-from hpcmap.kernels.jit import Kernel, kernel
+from hpcmap.kernels import cache
+from hpcmap.kernels.jit import kernel, loader_works
 
 
 @kernel
@@ -36,8 +37,9 @@ if __name__ == "__main__":
         from mpi4py import MPI
 
         MPI.COMM_WORLD.Barrier()
-    compile_now, compiled = Kernel._compile, []
-    Kernel._compile = lambda *given: compiled.append(given) or compile_now(*given)
+    assert loader_works()
+    fetch, compiled = cache.fetch, []
+    cache.fetch = lambda name, make: fetch(name, lambda: compiled.append(name) or make())
     for dtype in [word for word in sys.argv if word in np.sctypeDict] or ["float64"]:
         assert total(np.arange(5, dtype=dtype)) == 10
         # One write, so that the lines of several ranks do not mix.

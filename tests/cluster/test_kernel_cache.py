@@ -72,7 +72,7 @@ def test_a_full_disk_costs_only_the_cache(tmp_path):
 def test_a_damaged_cache_mends_itself(tmp_path):
     both = ("float64", "int32")
     assert run_kernel(tmp_path, *both) == ["compiled"] * 2
-    first, second = sorted(tmp_path.rglob("*.kernel"))
+    first, second = sorted(tmp_path.rglob("total.*.kernel"))
     first.write_bytes(second.read_bytes())
     assert run_kernel(tmp_path, *both) == ["compiled", "loaded"]
     os.truncate(first, 200)
@@ -85,7 +85,43 @@ def test_unlike_cpus_share_a_cache_but_never_a_kernel(tmp_path):
     cpus = [{}, {"NUMBA_CPU_NAME": "generic"}]
     outcomes = [run_kernel(tmp_path, env=cpu) for cpu in (*cpus, cpus[0])]
     assert outcomes == [["compiled"], ["compiled"], ["loaded"]]
-    assert len(list(tmp_path.rglob("*.kernel"))) == 2
+    assert len(list(tmp_path.rglob("total.*.kernel"))) == 2
+
+
+def test_code_made_with_other_settings_of_numba_is_kept_apart(tmp_path):
+    (tmp_path / ".numba_config.yaml").write_text("opt: 0\n")
+    assert run_kernel(tmp_path, env={"NUMBA_OPT": "0"}) == ["compiled"]
+    assert run_kernel(tmp_path, cwd=tmp_path) == ["compiled"]
+    assert run_kernel(tmp_path) == ["compiled"]
+    assert run_kernel(tmp_path, env={"NUMBA_NUM_THREADS": "1"}) == ["loaded"]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "import numba; numba.config.BOUNDSCHECK = 0",
+        "open('hpcmap/kernels/compiler/lanes.py', 'a').write('# upgraded')",
+    ],
+)
+def test_code_is_not_stored_if_the_compiler_changed_under_the_program(tmp_path, change):
+    shutil.copytree(Path(hpcmap.__file__).parent, tmp_path / "hpcmap")
+    script = f"from hpcmap.kernels import jit; {change}; assert jit.loader_works()"
+    run_python("-c", script, cwd=tmp_path, env={"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert list(tmp_path.rglob("*.lock")) and not list(tmp_path.rglob("*.kernel"))
+
+
+def test_a_cache_that_others_can_write_is_not_used(tmp_path):
+    shared, env = tmp_path / "shared", {"XDG_CACHE_HOME": str(tmp_path / "own")}
+    assert run_kernel(shared) == ["compiled"]
+    (file,) = shared.rglob("total.*.kernel")
+    file.chmod(0o620)
+    assert [run_kernel(shared), run_kernel(shared)] == [["compiled"], ["loaded"]]
+    if os.geteuid() == 0:
+        os.chown(file, 12345, -1)
+        assert run_kernel(shared) == ["compiled"]
+    file.parent.chmod(0o770)
+    assert run_kernel(shared, env=env) == ["compiled"]
+    assert list(tmp_path.glob("own/*/total.*.kernel"))
 
 
 def test_kernels_run_where_nothing_can_be_written(read_only):

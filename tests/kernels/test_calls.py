@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from hpcmap.kernels.jit import kernel
+from hpcmap.kernels.jit import kernel, loader_works
 from hpcmap.kernels.lanes import WIDTH, any_lane, floor, fma, interleave, spread, sqrt, where
 from hpcmap.kernels.memory import (
     BLOCK,
@@ -16,6 +16,7 @@ from hpcmap.kernels.memory import (
     prefetch,
     put,
     read_rows,
+    store,
     take,
 )
 
@@ -61,7 +62,7 @@ def test_nested_tuples_of_any_array_and_number_arrive_whole(table):
 @kernel
 def _refuse_negative(number):
     if number < 0:
-        raise ValueError
+        raise ValueError("below zero")
     return number
 
 
@@ -72,12 +73,28 @@ def _halve(number):
 
 def test_what_a_kernel_cannot_do_is_an_error():
     assert _refuse_negative(3) == 3
-    with pytest.raises(RuntimeError, match="_refuse_negative failed"):
+    with pytest.raises(ValueError, match="below zero"):
         _refuse_negative(-3)
     with pytest.raises(TypeError, match="cannot take a list"):
         _refuse_negative([3])
-    with pytest.raises(TypeError, match="must return an integer"):
-        _halve(3)
+    if loader_works():
+        with pytest.raises(TypeError, match="must return an integer"):
+            _halve(3)
+
+
+@kernel
+def _copy(source, target):
+    store(target, 0, load(source, 0))
+
+
+@pytest.mark.parametrize("dtype", [np.uint32, np.int32, np.uint8, np.int16])
+def test_integers_become_lanes_and_return_exactly(dtype):
+    limits = np.iinfo(dtype)
+    whole = np.linspace(limits.min, limits.max, WIDTH).astype(dtype)
+    floats, back = np.empty(WIDTH), np.empty_like(whole)
+    _copy(whole, floats)
+    _copy(floats, back)
+    assert floats.tolist() == whole.tolist() == back.tolist()
 
 
 @kernel

@@ -2,40 +2,44 @@
 
 import ctypes
 import functools
+import runpy
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding as llvm
 from numba import types
 
-from hpcmap.kernels import jit
+from hpcmap.kernels import machine, marks
 from hpcmap.kernels.compiler import lanes, memory
 from hpcmap.kernels.compiler.arguments import unpacker
-from hpcmap.kernels.machine import Code, new_target_machine
 
+_SOURCES = machine.read_sources()
+_PUBLIC: dict[str, Any] = {"error_model": "numpy", "forceinline": True}
 # Without numba's runtime, whose atomic reference counts cost a tenth of the time.
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "no_cpython_wrapper": True,
-    "_nrt": False,
-}
+_BARE: Any = _PUBLIC | {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
 
 
-def compile_kernel(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Code:
+def compile_kernel(function: Any, kinds: tuple[Any, ...], tools: Any) -> machine.Code:
+    """Other runs may use the code if it calls nothing of numba's, and `tools` really made it."""
     module, name = translate(function, kinds)
     process = ctypes.CDLL(None)
     needed = [routine.name for routine in module.functions if routine.is_declaration]
     stands_alone = all(symbol.startswith("llvm.") or hasattr(process, symbol) for symbol in needed)
-    return Code(new_target_machine().emit_object(module), name, numba.__version__, stands_alone)
+    # A program can also change numba's settings by assigning to them.
+    declared = runpy.run_path(numba.config.__file__)
+    settings = [key for key in declared if key.isupper() and not machine.IDLE_SETTINGS.search(key)]
+    is_reusable = stands_alone and tools == (_SOURCES, machine.toolchain())
+    is_reusable &= all(getattr(numba.config, key) == declared[key] for key in settings)
+    return machine.Code(machine.new_target_machine().emit_object(module), name, is_reusable)
 
 
 def translate(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[llvm.ModuleRef, str]:
     """The optimised LLVM code, and the name of its entry."""
-    body, unpack = _compiled_form(function), unpacker(kinds)
-    entry: Any = numba.njit((types.voidptr,), **_OPTIONS)(lambda address: body(*unpack(address)))
+    body, unpack = _compiled_form(function, marks.fingerprint(function), True), unpacker(kinds)
+    entry: Any = numba.njit((types.voidptr,), **_BARE)(lambda address: body(*unpack(address)))
     (compiled,) = entry.overloads.values()
     if not isinstance(compiled.signature.return_type, types.NoneType | types.Integer):
         raise TypeError(f"the kernel {function.__name__} must return an integer or nothing")
@@ -43,15 +47,27 @@ def translate(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[llv
     return module, compiled.fndesc.llvm_func_name
 
 
+def dispatcher(function: Callable[..., Any]) -> Callable[[Any], int]:
+    """The same kernel through numba's public interface."""
+    compiled = _compiled_form(function, marks.fingerprint(function), False)
+    return lambda arguments: compiled(*_widened(arguments)) or 0
+
+
+def _widened(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), map(_widened, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
 @functools.cache
-def _compiled_form(function: Any) -> Any:
+def _compiled_form(function: Any, fingerprint: str, bare: bool) -> Any:
     """What numba is to call in place of a function, with the same done to those that it calls."""
-    if function in jit.PRIMITIVES:
+    if function in marks.PRIMITIVES:
         return getattr(lanes, function.__name__, None) or getattr(memory, function.__name__)
     names = dict(function.__globals__)
     for name in function.__code__.co_names:
         called = names.get(name)
-        if isinstance(called, FunctionType) and called in jit.INLINED | jit.PRIMITIVES:
-            names[name] = _compiled_form(called)
+        if isinstance(called, FunctionType) and called in marks.INLINED | marks.PRIMITIVES:
+            names[name] = _compiled_form(called, marks.fingerprint(called), bare)
     copy = FunctionType(function.__code__, names, argdefs=function.__defaults__)
-    return numba.njit(forceinline=True, **_OPTIONS)(copy)
+    return numba.njit(**(_BARE if bare else _PUBLIC))(copy)

@@ -99,29 +99,11 @@ _define([operator.or_, operator.ior], mask_type, ir.IRBuilder.or_, (_MaskType, _
 _define([operator.invert], mask_type, ir.IRBuilder.not_, (_MaskType,))
 
 
-@intrinsic
-def spread(_: Any, number: Any) -> Any:
-    return lanes_type(number), _lowering(lambda builder, value: value)
-
-
-@intrinsic
-def sqrt(_: Any, value: Any) -> Any:
-    return lanes_type(value), _lowering(_llvm("sqrt"))
-
-
-@intrinsic
-def floor(_: Any, value: Any) -> Any:
-    return lanes_type(value), _lowering(_llvm("floor"))
-
-
-@intrinsic
-def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    return lanes_type(left, right, addend), _lowering(_llvm("fmuladd"))
-
-
-@intrinsic
-def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
-    return lanes_type(mask, chosen, otherwise), _lowering(ir.IRBuilder.select)
+spread = intrinsic(lambda _, number: (lanes_type(number), _lowering(lambda builder, value: value)))
+sqrt = intrinsic(lambda _, value: (lanes_type(value), _lowering(_llvm("sqrt"))))
+floor = intrinsic(lambda _, value: (lanes_type(value), _lowering(_llvm("floor"))))
+fma = intrinsic(lambda _, a, b, addend: (lanes_type(a, b, addend), _lowering(_llvm("fmuladd"))))
+where = intrinsic(lambda _, mask, a, b: (lanes_type(mask, a, b), _lowering(ir.IRBuilder.select)))
 
 
 @intrinsic

@@ -28,20 +28,14 @@ def _vector_of(context: Any, array: Any) -> Any:
     return ir.VectorType(context.get_data_type(array.dtype), WIDTH)
 
 
-def _emit_load(context: Any, builder: Any, array: Any, data: Any, index: Any) -> Any:
-    value = builder.load(_at(builder, data, index, _vector_of(context, array)), align=1)
-    if array.dtype == types.float64:
-        return value
-    if array.dtype == types.float32:
-        return builder.fpext(value, DOUBLES)
-    return (builder.sitofp if array.dtype.signed else builder.uitofp)(value, DOUBLES)
-
-
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = _data(context, builder, array, arguments[0])
-        return _emit_load(context, builder, array, data, arguments[1])
+        value = builder.load(_at(builder, data, arguments[1], _vector_of(context, array)), align=1)
+        if isinstance(array.dtype, types.Float):
+            return builder.fpext(value, DOUBLES)  # nothing, for float64
+        return (builder.sitofp if array.dtype.signed else builder.uitofp)(value, DOUBLES)
 
     return lanes_type(array, types.intp), lower
 
@@ -53,7 +47,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         if array.dtype == types.float32:
             lanes = builder.fptrunc(lanes, kind)
         elif array.dtype != types.float64:
-            lanes = builder.fptosi(lanes, kind)
+            lanes = (builder.fptosi if array.dtype.signed else builder.fptoui)(lanes, kind)
         data = _data(context, builder, array, arguments[0])
         builder.store(lanes, _at(builder, data, arguments[1], kind), align=1)
         return context.get_dummy_value()
