@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import json
 import math
 import numbers
 import os
@@ -101,6 +102,11 @@ def parse_value(kind: str, value: Any, flag: str) -> Any:
         return _PARSERS[kind](value) if kind in _PARSERS else _choice(value, kind)
     except ValueError as error:
         raise InputError(f"{flag} {value!r}: {error}") from None
+
+
+def plain_options(options: MapOptions) -> dict[str, Any]:
+    """The options as JSON holds them."""
+    return json.loads(json.dumps(dataclasses.asdict(options), default=str))
 
 
 def flag_name(name: str) -> str:

@@ -12,25 +12,18 @@ from hpcmap.base.stopwatch import Stopwatch
 from hpcmap.base.team import Team, is_on_every_rank, on_every_rank
 from hpcmap.combine.mail import Mail, open_mail
 from hpcmap.errors import InputError
-from hpcmap.options import MapOptions
+from hpcmap.options import MapOptions, plain_options
 from hpcmap.read.observation import Observation
 from hpcmap.run.algorithm import fit_pixels
 from hpcmap.run.map_spec import MapSpec, make_spec
-from hpcmap.run.memory.budget import Budget, default_cap, make_budget, what_would_do
+from hpcmap.run.memory.budget import Budget, count_groups, default_cap, make_budget, what_would_do
 from hpcmap.run.memory.coverage import widest_coverage
 from hpcmap.run.memory.model import MemoryModel
-from hpcmap.run.memory.pair_groups import count_groups
 from hpcmap.run.passes import Bookmark, Pass, Run
 from hpcmap.run.pixel_equations import PixelEquations
 from hpcmap.run.restart.checkpoint import Checkpoints
 from hpcmap.run.restart.resumable import ResumablePass
-from hpcmap.run.restart.same_run import (
-    difference,
-    identify_run,
-    identity_of,
-    plain_options,
-    refuse_if_changed,
-)
+from hpcmap.run.restart.same_run import difference, identify_run, identity_of, refuse_if_changed
 from hpcmap.run.summary import explain_no_solution, summarise
 from hpcmap.write.fits import file_bytes
 from hpcmap.write.folder import SUMMARY, OutputFolder

@@ -18,6 +18,7 @@ from hpcmap.run.lifecycle import input_bytes, output_sizes, simulated_sky_bytes
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.budget import (
     choose_model,
+    count_groups,
     divide_memory,
     expected_peak,
     fewest_ranks,
@@ -25,7 +26,6 @@ from hpcmap.run.memory.budget import (
 )
 from hpcmap.run.memory.coverage import Coverage, estimate_coverage
 from hpcmap.run.memory.model import PROCESS_BYTES, MemoryModel
-from hpcmap.run.memory.pair_groups import count_groups
 from hpcmap.run.rounds import round_length
 from hpcmap.write.fits import STRIPE_BYTES
 
@@ -94,7 +94,7 @@ def make_plan(
     model = MemoryModel(spec, coverage, in_group)
 
     budgeted = choose_model(spec, in_group, cap - overhead, lambda: coverage)
-    budget = divide_memory(budgeted, cap - overhead, cap, on_one_node=in_group <= per_node)
+    budget = divide_memory(budgeted, cap - overhead, on_one_node=in_group <= per_node)
     held = expected_peak(model, budget)
     # Unlike the budget, this expects a warm cache, and buffers that are partly filled.
     buffers = 0.4 * min(1.0, model.largest_fit / in_group / round_length(in_group)) * model.buffers

@@ -11,9 +11,9 @@ from hpcmap.accumulate.pointing import TAG
 from hpcmap.base.resources import format_size
 from hpcmap.errors import InputError
 from hpcmap.kernels.jit import compiler_version
+from hpcmap.options import plain_options
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.passes import Pass
-from hpcmap.run.restart.same_run import plain_options
 from hpcmap.run.timeline import Selection
 
 FORMAT, VERSION = "hpcmap-summary", 1

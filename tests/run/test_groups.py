@@ -5,7 +5,7 @@ from hpcmap import InputError, make_maps
 from hpcmap.base.team import Team
 from hpcmap.options import MapOptions, parse_options
 from hpcmap.run.map_spec import make_spec
-from hpcmap.run.memory.pair_groups import count_groups
+from hpcmap.run.memory.budget import count_groups
 from hpcmap.simulate import load_simulation, observe
 
 

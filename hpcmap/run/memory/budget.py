@@ -21,11 +21,11 @@ from hpcmap.solve.eliminate import share_stride
 _DEFAULT_SHARE = 0.9  # of the memory found, to leave some for the system
 _SCRATCH_BYTES = 4 << 20  # of the buffers; the tables count their scratch rows as their own
 _MOST_RANKS = 1 << 16
+_LEAST_EFFICIENCY = 0.9  # of pair groups
 
 
 @dataclass(frozen=True)
 class Budget:
-    cap: int  # for the whole rank
     usable: int  # for what is counted as it grows: records, sums, totals and maps
     owned: Allowance
     local: Allowance | None  # for the allreduce strategy
@@ -41,6 +41,33 @@ def default_cap(team: Team) -> int:
     return -int(team.max(np.array([-cap]))[0])
 
 
+def count_groups(spec: MapSpec, ranks: int, ranks_per_node: int, room: float) -> int:
+    """As --pair-groups asks; or else as many groups of whole nodes as fit and are kept busy.
+
+    With a group on each node, samples stay on the node that read them, and only the totals cross
+    the network. The price is memory: each group holds the sums of all the sky that it sees.
+    """
+    options, n_fits = spec.options, len(spec.fits(spec.selections[0]))
+    if options.out is None or spec.catalog.has_arrays:
+        if (options.pair_groups or 1) > 1:
+            raise InputError("--pair-groups needs --out, and input from files or a simulation")
+        return 1
+    if options.pair_groups:
+        return min(options.pair_groups, ranks, n_fits)
+    n_nodes = 1 if ranks % ranks_per_node else ranks // ranks_per_node
+    coverage, sizes = widest_coverage(spec), list(spec.samples.values())
+    for count in range(min(n_nodes, n_fits), 1, -1):
+        # The groups take the next `count` pairs together, and wait for the longest.
+        longest = sum(max(sizes[first : first + count]) for first in range(0, len(sizes), count))
+        if (
+            n_nodes % count == 0
+            and sum(sizes) >= _LEAST_EFFICIENCY * count * longest
+            and MemoryModel(spec, coverage, ranks // count).least <= room
+        ):
+            return count
+    return 1
+
+
 def make_budget(spec: MapSpec, team: Team, cap: int, overhead: int, n_groups: int) -> Budget:
     """Divide the memory, or say what would do. `overhead` is already spoken for. Collective."""
     ranks, room = team.size // n_groups, cap - overhead
@@ -53,7 +80,7 @@ def make_budget(spec: MapSpec, team: Team, cap: int, overhead: int, n_groups: in
                 f"{format_size(cap)} of memory on each of {ranks} rank(s)"
                 f"{' of a pair group' * (n_groups > 1)}. {what_would_do(model, cap, overhead)}"
             )
-    return divide_memory(model, room, cap, on_one_node=not team.any(is_spread))
+    return divide_memory(model, room, on_one_node=not team.any(is_spread))
 
 
 def choose_model(
@@ -64,8 +91,8 @@ def choose_model(
     return widest if widest.least <= room else MemoryModel(spec, estimate(), ranks)
 
 
-def divide_memory(model: MemoryModel, room: int, cap: int, *, on_one_node: bool) -> Budget:
-    """Share out the `room` that is left of the `cap`, on each rank of a pair group."""
+def divide_memory(model: MemoryModel, room: int, *, on_one_node: bool) -> Budget:
+    """Share out the `room` that is left of the cap, on each rank of a pair group."""
     import psutil
 
     spec, ranks = model.spec, model.ranks
@@ -101,7 +128,6 @@ def divide_memory(model: MemoryModel, room: int, cap: int, *, on_one_node: bool)
         local = Allowance(local_waiting, DEEP_DEPTH, min(most_rows, 12 * spec.options.nside**2))
     final_bytes = model.map_row_bytes if model.single_fit else 8 * share_stride(spec.layout)
     return Budget(
-        cap=cap,
         usable=int(room - model.buffers + _SCRATCH_BYTES),
         owned=Allowance(
             int(min(waiting, all_records, reservable)), depth, min(most_rows, model.owned_pixels)

@@ -1,29 +1,14 @@
 """What makes two runs the same run, so that one may go on where the other stopped."""
 
 import hashlib
-import json
-from dataclasses import asdict
 from typing import Any
 
 from hpcmap.errors import InputError
-from hpcmap.options import MapOptions, flag_name
+from hpcmap.options import MapOptions, flag_name, plain_options
 from hpcmap.run.map_spec import MapSpec
 
 # These change how the work is done, and not its result.
-_FREE_TO_CHANGE = (
-    "out",
-    "reduce",
-    "pair_groups",
-    "memory",
-    "checkpoint_every",
-    "resume",
-    "overwrite",
-)
-
-
-def plain_options(options: MapOptions) -> dict[str, Any]:
-    """The options as JSON holds them."""
-    return json.loads(json.dumps(asdict(options), default=str))
+_INCIDENTAL = "out", "reduce", "pair_groups", "memory", "checkpoint_every", "resume", "overwrite"
 
 
 def identify_run(spec: MapSpec) -> dict[str, Any]:
@@ -32,7 +17,7 @@ def identify_run(spec: MapSpec) -> dict[str, Any]:
         digest.update(observation.fingerprint().encode(errors="surrogatepass") + b"\0")
     options = plain_options(spec.options)
     return {
-        "options": {name: value for name, value in options.items() if name not in _FREE_TO_CHANGE},
+        "options": {name: value for name, value in options.items() if name not in _INCIDENTAL},
         "inputs": digest.hexdigest(),
     }
 
