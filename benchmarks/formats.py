@@ -20,7 +20,7 @@ from scipy.spatial.transform import Rotation
 
 import hpcmap
 from hpcmap.read.quaternions import expand
-from hpcmap.read.toast.flac import import_decoder
+from hpcmap.read.toast.compressed import import_decoder
 
 RATE_HZ, TABLE_STEP_S, PLATE_RAD_PER_S, SIGMA_K = 19.0, 2.0, 4.817, 2e-4
 N_PAIRS = 2

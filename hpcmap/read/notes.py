@@ -24,9 +24,8 @@ class Notes:
 
     def update(self, other: "Notes") -> None:
         for text, (files, names) in other.entries.items():
-            known_files, known_names = self.entries.setdefault(text, (set(), set()))
-            known_files.update(files)
-            known_names.update(names)
+            self.add(text, min(files), names)
+            self.entries[text][0].update(files)
 
     def lines(self) -> list[str]:
         """The same on any number of ranks."""

@@ -58,7 +58,7 @@ class StoredObservation(Observation):
         """The first detector is 0 and the second 1."""
 
     @abstractmethod
-    def _hwp(self, start: int, stop: int) -> np.ndarray:
+    def read_hwp(self, start: int, stop: int) -> np.ndarray:
         """Called only if there is a plate."""
 
     @abstractmethod
@@ -71,7 +71,7 @@ class StoredObservation(Observation):
             *self._angles(pair, start, stop),
             d1=self._signal(pair, 0, start, stop),
             d2=self._signal(pair, 1, start, stop),
-            hwp=self._hwp(start, stop) if self.has_hwp else None,
+            hwp=self.read_hwp(start, stop) if self.has_hwp else None,
             flags=flags,
         )
 

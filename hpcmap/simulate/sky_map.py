@@ -1,11 +1,11 @@
 """Harmonic coefficients of a user's HEALPix map."""
 
-import math
 import re
 
 import ducc0
 import healpy
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from hpcmap.base.healpix import MapFile
 from hpcmap.errors import InputError
@@ -38,11 +38,7 @@ def map_coefficients(sky: Sky, lmax: int, frame: str, threads: int) -> np.ndarra
     if source is None or source == frame:
         return alm
     matrix = healpy.Rotator(coord=[FRAME_LETTERS[source], FRAME_LETTERS[frame]]).mat
-    angles = (
-        math.atan2(matrix[2, 1], -matrix[2, 0]),
-        math.acos(matrix[2, 2]),
-        math.atan2(matrix[1, 2], matrix[0, 2]),
-    )
+    angles = Rotation.from_matrix(matrix).as_euler("zyz")
     return ducc0.sht.rotate_alm(alm, lmax, *angles, nthreads=threads)
 
 

@@ -19,7 +19,7 @@ from read.reading import (
 
 import hpcmap
 from hpcmap.errors import InputError
-from hpcmap.read.toast import flac
+from hpcmap.read.toast import compressed
 from hpcmap.read.toast.compressed import open_detdata
 
 SATELLITE, TWO_BANDS = DATA / "toast/satellite", DATA / "toast/two_bands"
@@ -161,23 +161,23 @@ def test_a_damaged_stream_names_file_and_dataset(tmp_path, name):
 
 @pytest.mark.parametrize("n_samples", [1, 5000, 100_000])
 def test_any_flipped_bit_in_the_flac_frames_is_found(n_samples):
-    flac.import_decoder("")
+    compressed.import_decoder("")
     from flacarray.compress import array_compress
 
     rng = np.random.default_rng(n_samples)
     stream = np.array(array_compress(rng.integers(1 << 20, size=(1, n_samples), dtype=np.int32))[0])
-    assert flac.is_intact(stream)
+    assert compressed.is_intact(stream)
     first_frame = stream.tobytes().index(b"\xff\xf8")
     for n_bits in (1, 2, 3, 4) * 10:
         damaged = stream.copy()
         damaged[rng.integers(first_frame, len(stream))] ^= (1 << n_bits) - 1
-        assert not flac.is_intact(damaged)
-    assert not flac.is_intact(stream[:20])
+        assert not compressed.is_intact(damaged)
+    assert not compressed.is_intact(stream[:20])
 
 
 @pytest.mark.parametrize("n_flagged", [0, 50])
 def test_long_flac_streams_of_flags_can_be_entered_at_any_frame(tmp_path, n_flagged):
-    flac.import_decoder("")
+    compressed.import_decoder("")
     from flacarray.hdf5 import write_array
 
     flags = np.tile(np.arange(400_000) % 5000 < n_flagged, (2, 1)).astype(np.int32)

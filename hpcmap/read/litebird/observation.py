@@ -110,7 +110,7 @@ class LitebirdObservation(StoredObservation):
             )
         return angles[:, : stop - start]
 
-    def _hwp(self, start: int, stop: int) -> np.ndarray:
+    def read_hwp(self, start: int, stop: int) -> np.ndarray:
         if self.plate is None:
             return workspace.stream(self.source, "hwp_angle", series).read(start, stop, "hwp")
         speed, count = self.plate.speed_rad_per_s, stop - start

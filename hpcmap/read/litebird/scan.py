@@ -187,17 +187,12 @@ def _mount(file: h5py.File, row: int, table: Table | None, label: str, scan: Sca
 
 def _first_pointings(file: h5py.File, label: str) -> list[Quaternion]:
     """Without quaternions, one sample shows how the detectors lie to each other."""
-    theta, phi, psi = file["pointings"][:, 0].astype(np.float64).T / 2
-    if not np.isfinite(theta + phi + psi).all():
+    from scipy.spatial.transform import Rotation
+
+    angles = file["pointings"][:, 0].astype(np.float64)
+    if not np.isfinite(angles).all():
         raise InputError(f"{label}: dataset {mount_name(0)} is missing")
-    across, along = (
-        np.sin(theta) * np.exp(1j * (psi - phi)),
-        np.cos(theta) * np.exp(1j * (psi + phi)),
-    )
-    return [
-        (a.imag, a.real, b.imag, b.real)
-        for a, b in zip(across.tolist(), along.tolist(), strict=True)
-    ]
+    return list(map(tuple, Rotation.from_euler("ZYZ", angles[:, [1, 0, 2]]).as_quat().tolist()))
 
 
 def _noise_scale(units: str | None, records: list[dict[str, Any]], label: str, scan: Scan) -> float:

@@ -43,7 +43,7 @@ class NativeObservation(StoredObservation):
             self.layouts[pair][3 + detector], start, stop, REQUIRED[3 + detector]
         )
 
-    def _hwp(self, start: int, stop: int) -> np.ndarray:
+    def read_hwp(self, start: int, stop: int) -> np.ndarray:
         assert self.hwp_path is not None
         return self.read_dataset(self.hwp_path, start, stop, "hwp")
 

@@ -13,11 +13,18 @@ from hpcmap.errors import InputError
 from hpcmap.read.hdf5 import Attributes, decode
 from hpcmap.read.pairing import Detector, is_rotation, name_bands, wrapped
 from hpcmap.read.stored import Scan
-from hpcmap.read.toast.units import conversion
 
 TABLE = "instrument/focalplane"
 _HEADER = f"{TABLE}.__table_column_meta__"
 _BLANKS = ("", "nan", "none", "nc", "n/a")
+# The conversions of most files, to spare the time that importing astropy takes.
+_COMMON = {
+    ("deg", "rad"): math.pi / 180,
+    ("Hz", "GHz"): 1e-9,
+    ("MHz", "GHz"): 1e-3,
+    ("1 / K2", "1 / mK2"): 1e-6,
+    ("1 / K2", "1 / uK2"): 1e-12,
+}
 
 
 class FocalPlane(NamedTuple):
@@ -139,3 +146,18 @@ def read_sigmas(
         for detector, weight in table.tolist()
         if 0 < weight < math.inf
     }
+
+
+@functools.cache
+def conversion(unit: str, wanted: str) -> float | None:
+    """The factor that turns values in `unit` into `wanted`; None if there is none."""
+    if unit == wanted:
+        return 1.0
+    if (unit, wanted) in _COMMON:
+        return _COMMON[unit, wanted]
+    from astropy import units
+
+    try:
+        return float(units.Unit(unit).to(wanted))
+    except ValueError:
+        return None

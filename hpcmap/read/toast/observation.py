@@ -52,7 +52,7 @@ class ToastObservation(StoredObservation):
         ]
         return add_up(streams, start, stop, f"d{detector + 1}", self.layouts[pair].rows[detector])
 
-    def _hwp(self, start: int, stop: int) -> np.ndarray:
+    def read_hwp(self, start: int, stop: int) -> np.ndarray:
         return workspace.stream(self.source, self.datasets.hwp, series).read(start, stop, "hwp")
 
     def _flags(self, pair: int, start: int, stop: int) -> Iterator[np.ndarray]:

@@ -12,7 +12,6 @@ from hpcmap.read.listing import Source
 from hpcmap.read.observation import PairModel
 from hpcmap.read.pairing import Partners, find_pairs, note_pairing, wrapped
 from hpcmap.read.stored import Scan, common_units, unpacking_bytes
-from hpcmap.read.streams import series, workspace
 from hpcmap.read.toast.compressed import detdata_units, open_detdata
 from hpcmap.read.toast.datasets import find_datasets, find_noise_model
 from hpcmap.read.toast.focalplane import TABLE, FocalPlane, own_gamma, read_focal_plane, read_sigmas
@@ -191,11 +190,9 @@ def _assume_frame(file: h5py.File, label: str, scan: Scan) -> str:
 
 
 def _check_plate(observation: ToastObservation, scan: Scan) -> None:
-    name = observation.datasets.hwp
-
     def sample(start: int, stop: int) -> dict[str, np.ndarray]:
-        angles = workspace.stream(observation.source, name, series).read(start, stop, "hwp")
+        angles = observation.read_hwp(start, stop)
         return {"hwp": unflagged(angles, observation.read_shared_flags(start, stop))}
 
-    if name is not None:
+    if name := observation.datasets.hwp:
         check_angles(sample, observation.n_samples, {"hwp": name}, observation.label, scan.notes)
