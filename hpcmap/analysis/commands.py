@@ -1,5 +1,6 @@
 """The analysis commands' work: compute, then add a record, a table and a plot to the folder."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,8 @@ _REPORT_LMAX = 1000  # where B modes matter, and quick at any Nside
 def open_folder(path: str | Path, team: Team) -> ResultFolder:
     with team.together():
         folder = ResultFolder(path)
-        folder.check_writable()
+        if not os.access(folder.path, os.W_OK):
+            raise InputError(f"{folder.path}: cannot be written to")
     return folder
 
 
@@ -32,7 +34,7 @@ def write_spectra(
     with team.together():
         if team.is_root:
             record = estimate_spectra(folder, options, say)
-            picture = plots.spectra_picture(record)
+            picture = plots.spectra_picture(record, "TT EE BB", "TE EB TB")
             folder.store("spectra", record, tables.spectra_table(record), picture)
     return team.bcast(record)
 

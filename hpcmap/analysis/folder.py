@@ -1,7 +1,6 @@
 """The output folder of a run, as the analysis commands read it and add to it."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +55,6 @@ class ResultFolder:
                 f"and this hpcmap reads version {FORMAT_VERSION}"
             )
         return record
-
-    def check_writable(self) -> None:
-        if not os.access(self.path, os.W_OK):
-            raise InputError(f"{self.path}: cannot be written to")
 
     def store(self, kind: str, record: dict[str, Any], table: str, picture: bytes) -> None:
         """Write <kind>.txt, .png and .json."""

@@ -49,18 +49,12 @@ def as_png(figure: Figure, dpi: int = 100) -> bytes:
 
 
 @drawing()
-def spectra_picture(record: dict[str, Any]) -> bytes:
-    figure = Figure((11, 6))
-    for axes, name in zip(figure.subplots(2, 3).flat, record["spectra"], strict=True):
-        draw_spectrum(axes, record, name)
-    return as_png(figure)
-
-
-@drawing()
-def b_modes_picture(record: dict[str, Any]) -> bytes:
-    figure = Figure((11, 3.6))
-    for axes, name in zip(figure.subplots(1, 2), ("BB", "EE"), strict=True):
-        draw_spectrum(axes, record, name)
+def spectra_picture(record: dict[str, Any], *rows: str) -> bytes:
+    """Each row names the spectra in it, as in "BB EE"."""
+    figure = Figure((11, 1.2 + 2.4 * len(rows)))
+    names = " ".join(rows).split()
+    for number, name in enumerate(names, 1):
+        draw_spectrum(figure.add_subplot(len(rows), len(names) // len(rows), number), record, name)
     return as_png(figure)
 
 

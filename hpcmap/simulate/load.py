@@ -8,18 +8,9 @@ from typing import Any
 
 from hpcmap.base.textfile import read_toml
 from hpcmap.errors import InputError
+from hpcmap.simulate import settings
 from hpcmap.simulate.keys import build, checked, choice, keys_of, refuse_unknown
-from hpcmap.simulate.settings import (
-    Accuracy,
-    ConstantElevationScan,
-    Detector,
-    DetectorPair,
-    RotatingPlate,
-    SatelliteScan,
-    Simulation,
-    Sky,
-    SteppedPlate,
-)
+from hpcmap.simulate.settings import Detector, DetectorPair, Simulation
 
 VERSION = 1
 MAX_SAMPLES = 2**50  # sample numbers are held in float64
@@ -28,8 +19,8 @@ _PRESET_FOLDER = Path(__file__).parent / "presets"
 PRESETS = tuple(sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml")))
 
 _TABLES = ("scan", "hwp", "sky", "accuracy", "pairs")
-_SCANS = {kind.kind: kind for kind in (SatelliteScan, ConstantElevationScan)}
-_PLATES = {"none": None, SteppedPlate.kind: SteppedPlate, RotatingPlate.kind: RotatingPlate}
+_SCANS = {kind.kind: kind for kind in (settings.SatelliteScan, settings.ConstantElevationScan)}
+_PLATES = {"none": None, "stepped": settings.SteppedPlate, "rotating": settings.RotatingPlate}
 _CROSSED = {"pol_angle_deg": [0.0, 90.0], "beam_angle_deg": [0.0, 90.0]}
 
 Table = Mapping[str, Any]
@@ -74,8 +65,8 @@ def _simulation(content: Table, label: str, folder: Path) -> Simulation:
         label=label,
         scan=_of_its_kind(scan, _SCANS, "scan.", folder),
         hwp=_of_its_kind(hwp or {"kind": "none"}, _PLATES, "hwp.", folder),
-        sky=_plain(Sky, sky, "sky.", folder),
-        accuracy=_plain(Accuracy, accuracy, "accuracy.", folder),
+        sky=_plain(settings.Sky, sky, "sky.", folder),
+        accuracy=_plain(settings.Accuracy, accuracy, "accuracy.", folder),
         pairs=tuple(_pair(pairs, name, folder) for name in pairs)
         or (_pair({"p0": {}}, "p0", folder),),
     )
@@ -197,8 +188,8 @@ def as_toml(simulation: Simulation) -> str:
     )
 
 
-def _keys(settings: Any) -> dict[str, Any]:
-    values = {key: getattr(settings, key) for key in keys_of(type(settings))}
+def _keys(part: Any) -> dict[str, Any]:
+    values = {key: getattr(part, key) for key in keys_of(type(part))}
     return {key: value for key, value in values.items() if value is not None}
 
 

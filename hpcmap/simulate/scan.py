@@ -7,17 +7,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hpcmap.kernels.lanes import WIDTH
+from hpcmap.simulate import settings
 from hpcmap.simulate.attitude import MOTION, fill_angles, fill_attitude
-from hpcmap.simulate.settings import (
-    ARCMIN,
-    DAY_S,
-    Detector,
-    DetectorPair,
-    RotatingPlate,
-    SatelliteScan,
-    Simulation,
-    SteppedPlate,
-)
+from hpcmap.simulate.settings import ARCMIN, DAY_S, Detector, DetectorPair, Simulation
 
 SIDEREAL_DAY_S = 86164.0905
 
@@ -54,7 +46,7 @@ class Telescope:
             "inner_sweep_rad": math.nan,
             "plate_period_s": math.inf,
         }
-        if isinstance(scan, SatelliteScan):
+        if isinstance(scan, settings.SatelliteScan):
             self._openings_rad = np.radians([scan.spin_angle_deg])
             motion["outer_hz"] = 1 / (scan.orbit_period_days * DAY_S)
             motion["outer_tilt_rad"] = math.pi / 2
@@ -73,10 +65,10 @@ class Telescope:
                 first, last = map(math.radians, scan.azimuth_range_deg)
                 motion["inner_start_rad"] -= first
                 motion["inner_sweep_rad"] = first - last
-        if isinstance(plate, SteppedPlate):
+        if isinstance(plate, settings.SteppedPlate):
             motion["plate_step_turns"] = plate.step_deg / 360
             motion["plate_period_s"] = plate.step_period_s
-        elif isinstance(plate, RotatingPlate):
+        elif isinstance(plate, settings.RotatingPlate):
             motion["plate_hz"] = plate.rotation_hz
         self._motions = np.zeros(1, MOTION)
         for name, value in motion.items():

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmap.base.team import Team
 from hpcmap.read.observation import Observation, PairModel, Samples
-from hpcmap.simulate.beam import Beam, beam_modes, beam_of, read_beam_file
+from hpcmap.simulate.beam import Beam, Mode, beam_modes, beam_of, read_beam_file
 from hpcmap.simulate.convolve import ConvolvedSky, GridLayout, convolve
 from hpcmap.simulate.interpolate import fill_signal, new_scratch
 from hpcmap.simulate.node import Node
@@ -77,15 +77,15 @@ class SimulatedSurvey(Observation):
     def _beams(self, pair: int) -> list[Beam]:
         return [beam_of(self.simulation, one) for one in self.simulation.pairs[pair].detectors]
 
-    def _layout(self, beam: Beam) -> GridLayout:
+    def _plan(self, beam: Beam) -> tuple[list[Mode], GridLayout]:
         lmax, accuracy = self.simulation.lmax, self.simulation.accuracy
         modes = beam_modes(beam, lmax, accuracy.mode_tolerance)
-        return GridLayout.of(modes, lmax, accuracy.oversampling)
+        return modes, GridLayout.of(modes, lmax, accuracy.oversampling)
 
     def node_bytes(self) -> int:
         """The memory that the sky takes on each node, for the pair that needs most."""
         needs = {frozenset(self._beams(pair)) for pair in range(len(self.pairs))}
-        sizes = {beam: 4 * self._layout(beam).size for beam in frozenset().union(*needs)}
+        sizes = {beam: 4 * self._plan(beam)[1].size for beam in frozenset().union(*needs)}
         grids = max(sum(sizes[beam] for beam in beams) for beams in needs)
         return grids + 3 * 8 * healpy.Alm.getsize(self.simulation.lmax)
 
@@ -110,8 +110,7 @@ class SimulatedSurvey(Observation):
         for beam in beams:
             if beam not in self._skies:
                 with team.together():
-                    modes = beam_modes(beam, simulation.lmax, simulation.accuracy.mode_tolerance)
-                layout = GridLayout.of(modes, simulation.lmax, simulation.accuracy.oversampling)
+                    modes, layout = self._plan(beam)
                 self._skies[beam] = convolve(self._alm, modes, layout, node)
 
     def close(self) -> None:

@@ -34,7 +34,7 @@ def render_report(
         "coverage": _sky_picture(view, _coverage_panels(folder, view)),
     }
     if spectra:
-        pictures["spectra"] = plots.b_modes_picture(spectra)
+        pictures["spectra"] = plots.spectra_picture(spectra, "BB EE")
     if faults:
         pictures["faults"] = plots.faults_picture(faults)
     environment = jinja2.Environment(
