@@ -14,8 +14,8 @@ import click
 def command(source: str, out: Path | None, seed: int | None, overwrite: bool, show: bool) -> None:
     """Write a survey's time streams to DIR/tod and its smoothed sky to DIR/sky.fits.
 
-    The presets are demo, epic, litebird, lspe and planck. All but demo are large: give them to
-    `hpcmap map`, which makes the samples as it needs them.
+    The presets are demo, ground, epic, litebird, lspe and planck. The last four are large: give
+    them to `hpcmap map`, which makes the samples as it needs them.
     """
     if out is None and not show:
         raise click.UsageError("Missing option '--out'.")

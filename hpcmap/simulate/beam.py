@@ -176,6 +176,14 @@ def _polarisation_from_intensity(intensity: np.ndarray) -> np.ndarray:
     return _copolar_coefficients(weighted, theta, lmax, mmax)[1:]
 
 
+@functools.lru_cache(maxsize=4)
+def mean_direction(beam: Beam) -> tuple[float, float, float]:
+    """The integral of the beam times the unit vector, which is all that a dipole sees of it."""
+    intensity = beam_coefficients(beam, 2)[0].conj()
+    centre = -math.sqrt(8 * math.pi / 3) * intensity[1, 1]
+    return centre.real, centre.imag, math.sqrt(4 * math.pi / 3) * intensity[0, 1].real
+
+
 def injected_faults(simulation: Simulation) -> dict[str, dict[str, float]]:
     """For each pair, detector 1 minus detector 2, in the terms of `hpcmap identify`.
 

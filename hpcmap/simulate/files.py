@@ -28,6 +28,8 @@ _FILES_WANTED = 64  # so that as many ranks have work
 _FIELDS = ("theta", "phi", "psi", "d1", "d2")
 _STREAMS = "tod/simulated_*.h5"
 
+_Stretch = tuple[Observation, range]
+
 
 def write_simulation(
     simulation: Simulation,
@@ -43,17 +45,17 @@ def write_simulation(
     """
     out, team = Path(out), team or Team()
     progress = progress or Progress(team, enabled=False)
-    (survey,) = observe(simulation, team)
+    observations = observe(simulation, team)
+    survey = observations[0]
     with hold_folder(out, team), closing(survey), ExitStack() as last, ExitStack() as drafts:
         with team.together():
             if team.is_root:
                 _claim_folder(simulation, out, overwrite)
-        length = int(np.clip(-(-simulation.n_samples // _FILES_WANTED), *_FILE_SAMPLES))
-        mine = {}
-        for start in range(team.rank * length, simulation.n_samples, team.size * length):
-            path = out / _STREAMS.replace("*", f"{start // length:05d}")
-            mine[drafts.enter_context(whole_file(path))] = range(survey.n_samples)[start:][:length]
-        _write_streams(survey, mine, team, progress)
+        stretches, mine = _stretches(simulation, observations), {}
+        for number in range(team.rank, len(stretches), team.size):
+            path = out / _STREAMS.replace("*", f"{number:05d}")
+            mine[drafts.enter_context(whole_file(path))] = stretches[number]
+        _write_streams(survey, simulation.n_samples, mine, team, progress)
         with team.together():
             if team.is_root:
                 faults = json.dumps({"pairs": injected_faults(simulation)}, indent=2)
@@ -69,6 +71,7 @@ def write_simulation(
 
 def size_on_disk(simulation: Simulation) -> int:
     columns = len(_FIELDS) * len(simulation.pairs) + (simulation.hwp is not None)
+    columns += simulation.has_azimuth
     return 8 * columns * simulation.n_samples + 3 * 4 * 12 * simulation.nside**2
 
 
@@ -97,18 +100,27 @@ def _claim_folder(simulation: Simulation, out: Path, overwrite: bool) -> None:
         raise InputError(f"cannot write to {out}: {error.strerror}") from None
 
 
+def _stretches(simulation: Simulation, observations: list[Observation]) -> list[_Stretch]:
+    """What goes into each file: an observation, or a part of the only one."""
+    if simulation.observation_s:
+        return [(one, range(one.n_samples)) for one in observations]
+    whole = range(simulation.n_samples)
+    length = int(np.clip(-(-len(whole) // _FILES_WANTED), *_FILE_SAMPLES))
+    return [(observations[0], whole[start : start + length]) for start in whole[::length]]
+
+
 def _write_streams(
-    survey: Observation, mine: dict[Path, range], team: Team, progress: Progress
+    survey: Observation, n_samples: int, mine: dict[Path, _Stretch], team: Team, progress: Progress
 ) -> None:
     # The root has the most files, so the others finish when it does.
-    share = survey.n_samples / max(1, sum(map(len, mine.values())))
-    with progress.bar(survey.n_samples * len(survey.pairs), "simulating") as bar:
+    share = n_samples / max(1, sum(len(stretch) for _, stretch in mine.values()))
+    with progress.bar(n_samples * len(survey.pairs), "simulating") as bar:
         made = shown = 0
         for pair in range(len(survey.pairs)):
-            survey.prepare(pair, team)
+            survey.prepare(pair, team)  # and with it, the other observations
             with team.together():
-                for path, stretch in mine.items():
-                    _write_pair(survey, pair, stretch, path)
+                for path, (observation, stretch) in mine.items():
+                    _write_pair(observation, pair, stretch, path)
                     made += len(stretch)
                     bar.update(round(made * share) - shown)
                     shown = round(made * share)
@@ -121,8 +133,9 @@ def _write_pair(survey: Observation, pair: int, stretch: range, path: Path) -> N
     with h5py.File(path, "r+" if pair else "w", locking=False) as file:
         group = file.create_group(f"pairs/{model.name}")
         group.attrs.update(pol_angle_rad=model.pol_angle_rad, efficiency=model.efficiency)
-        if model.sigma:
-            group.attrs["sigma"] = model.sigma
+        for name in ("sigma", "knee_hz", "noise_slope", "fmin_hz"):
+            if values := getattr(model, name):
+                group.attrs[name] = values
         datasets = {field: group.create_dataset(field, (length,), "f8") for field in _FIELDS}
         if pair == 0:
             file.attrs.update(
@@ -135,11 +148,16 @@ def _write_pair(survey: Observation, pair: int, stretch: range, path: Path) -> N
             )
             if survey.has_hwp:
                 datasets["hwp"] = file.create_dataset("hwp", (length,), "f8")
+            if survey.has_azimuth:
+                file.create_dataset("azimuth", (length,), "f8")
         for done in range(0, length, CHUNK):
             end = min(done + CHUNK, length)
             samples = survey.read(pair, stretch.start + done, stretch.start + end)
             for field, dataset in datasets.items():
                 dataset[done:end] = getattr(samples, field)
+            if pair == 0 and survey.has_azimuth:
+                first = stretch.start
+                file["azimuth"][done:end] = survey.read_azimuth(first + done, first + end)
 
 
 def _write_sky(simulation: Simulation, path: Path) -> None:

@@ -73,6 +73,8 @@ def _file(value: Any) -> Path:
 
 _ANY = _between(-1e6, 1e6)
 _POSITIVE = _number("a number above 0 (at least 1e-12)", lambda value: value >= 1e-12)
+_NOT_NEGATIVE = _number("a number, 0 or more", lambda value: value >= 0)
+_SLOPE = _between(0.1, 4)
 _SEED = _whole("a whole number, 0 or more", lambda value: value >= 0)
 
 RULES: dict[str, Rule] = {
@@ -82,7 +84,23 @@ RULES: dict[str, Rule] = {
     "fwhm_arcmin": _between(0.01, 3600),
     "duration_days": _POSITIVE,
     "sample_rate_hz": _POSITIVE,
-    "noise_uk_sqrt_s": _number("a number, 0 or more", lambda value: value >= 0),
+    "noise_uk_sqrt_s": _NOT_NEGATIVE,
+    "knee_hz": _between(0, 1e6),
+    "noise_slope": _SLOPE,
+    "fmin_hz": _POSITIVE,
+    "observation_s": _POSITIVE,
+    "offset_uk": _number("a number", lambda value: True),
+    "offset_rms_uk": _NOT_NEGATIVE,
+    "common_mode_rms_uk": _NOT_NEGATIVE,
+    "common_mode_slope": _SLOPE,
+    "common_mode_fmin_hz": _POSITIVE,
+    "hwp_signal_uk": _list_of(_NOT_NEGATIVE, "at most 64 amplitudes", lambda n: n <= 64),
+    "ground_rms_uk": _NOT_NEGATIVE,
+    "ground_scale_deg": _between(0.2, 180),
+    "ground_mismatch": _NOT_NEGATIVE,
+    "rising_and_setting": _switch,
+    "orbital_dipole": _switch,
+    "gain_drift": _between(-1, 1),
     "seed": _SEED,
     "precession_angle_deg": _between(0, 180),
     "precession_period_s": _POSITIVE,

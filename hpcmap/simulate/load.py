@@ -10,6 +10,7 @@ from hpcmap.base.textfile import read_toml
 from hpcmap.errors import InputError
 from hpcmap.simulate import settings
 from hpcmap.simulate.keys import build, checked, choice, keys_of, refuse_unknown
+from hpcmap.simulate.scan import sessions
 from hpcmap.simulate.settings import Detector, DetectorPair, Simulation
 
 VERSION = 1
@@ -18,7 +19,7 @@ MAX_SAMPLES = 2**50  # sample numbers are held in float64
 _PRESET_FOLDER = Path(__file__).parent / "presets"
 PRESETS = tuple(sorted(path.stem for path in _PRESET_FOLDER.glob("*.toml")))
 
-_TABLES = ("scan", "hwp", "sky", "accuracy", "pairs")
+_TABLES = ("scan", "hwp", "sky", "nuisances", "accuracy", "pairs")
 _SCANS = {kind.kind: kind for kind in (settings.SatelliteScan, settings.ConstantElevationScan)}
 _PLATES = {"none": None, "stepped": settings.SteppedPlate, "rotating": settings.RotatingPlate}
 _CROSSED = {"pol_angle_deg": [0.0, 90.0], "beam_angle_deg": [0.0, 90.0]}
@@ -44,6 +45,8 @@ def load_simulation(source: str | Path | Table) -> Simulation:
     try:
         simulation = _simulation(content, label, folder)
         _check_as_a_whole(simulation)
+        _check_nuisances(simulation)
+        sessions(simulation)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     return simulation
@@ -56,7 +59,7 @@ def _simulation(content: Table, label: str, folder: Path) -> Simulation:
     if "preset" in content:
         name = checked(content["preset"], choice(*PRESETS), "preset")
         content = _changed(read_toml(preset_path(name)), content)
-    scan, hwp, sky, accuracy, pairs = (_table(content, name) for name in _TABLES)
+    scan, hwp, sky, nuisances, accuracy, pairs = (_table(content, name) for name in _TABLES)
     return build(
         Simulation,
         content,
@@ -66,6 +69,7 @@ def _simulation(content: Table, label: str, folder: Path) -> Simulation:
         scan=_of_its_kind(scan, _SCANS, "scan.", folder),
         hwp=_of_its_kind(hwp or {"kind": "none"}, _PLATES, "hwp.", folder),
         sky=_plain(settings.Sky, sky, "sky.", folder),
+        nuisances=_plain(settings.Nuisances, nuisances, "nuisances.", folder),
         accuracy=_plain(settings.Accuracy, accuracy, "accuracy.", folder),
         pairs=tuple(_pair(pairs, name, folder) for name in pairs)
         or (_pair({"p0": {}}, "p0", folder),),
@@ -166,6 +170,23 @@ def _check_as_a_whole(simulation: Simulation) -> None:
             raise InputError(f"there is no file {path}")
 
 
+def _check_nuisances(simulation: Simulation) -> None:
+    for pair in simulation.pairs:
+        for one in pair.detectors:
+            knee_hz, _, fmin_hz = simulation.red_noise(one)
+            if knee_hz and not simulation.sigma(one):
+                raise InputError("knee_hz needs noise_uk_sqrt_s, which 1/f noise is measured by")
+            if 0 < knee_hz <= fmin_hz:
+                raise InputError(
+                    f"pair {pair.name!r} has knee_hz = {knee_hz:g}, which must be 0 or above "
+                    f"its fmin_hz of {fmin_hz:g}"
+                )
+    if any(simulation.nuisances.hwp_signal_uk) and not simulation.hwp:
+        raise InputError("nuisances.hwp_signal_uk needs a plate; give [hwp], or set it to []")
+    if simulation.nuisances.ground_rms_uk and not simulation.has_azimuth:
+        raise InputError("nuisances.ground_rms_uk needs a constant-elevation scan; set it to 0")
+
+
 def as_toml(simulation: Simulation) -> str:
     """A TOML that stands alone, for users to keep or edit."""
     tables = {
@@ -173,6 +194,7 @@ def as_toml(simulation: Simulation) -> str:
         "[scan]": {"kind": simulation.scan.kind, **_keys(simulation.scan)},
         "[hwp]": {"kind": "none"},
         "[sky]": _keys(simulation.sky),
+        "[nuisances]": _keys(simulation.nuisances),
         "[accuracy]": _keys(simulation.accuracy),
     }
     if simulation.hwp:

@@ -1,17 +1,21 @@
 """Where the telescope, its pairs and their detectors point."""
 
+import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from hpcmap.errors import InputError
 from hpcmap.kernels.lanes import WIDTH
 from hpcmap.simulate import settings
 from hpcmap.simulate.attitude import MOTION, fill_angles, fill_attitude
 from hpcmap.simulate.settings import ARCMIN, DAY_S, Detector, DetectorPair, Simulation
 
 SIDEREAL_DAY_S = 86164.0905
+MAX_OBSERVATIONS = 100_000
 
 # Few enough samples that the second detector finds the first one's sky in the cache.
 BLOCK = 1024
@@ -95,10 +99,92 @@ class Telescope:
             pass
         return angles[:, : stop - start]
 
+    def azimuth(self, start: int, stop: int) -> np.ndarray:
+        """Of a constant-elevation scan's boresight: from north through east, from 0 to 2 pi."""
+        motion = self._motions[0]
+        phase = np.arange(start, stop) / motion["sample_rate_hz"] * motion["inner_hz"] % 1
+        if math.isnan(motion["inner_sweep_rad"]):
+            inner = math.tau * phase
+        else:
+            inner = motion["inner_sweep_rad"] * (1 - np.abs(2 * phase - 1))
+        return (math.pi - motion["inner_start_rad"] - inner) % math.tau
+
+
+@dataclass(frozen=True)
+class Session:
+    """One observation's place on the clock, which counts samples from time 0 through any gaps."""
+
+    number: int
+    first: int
+    n_samples: int
+    telescope: Telescope
+    clock_end: int  # of the whole simulation
+
+
+def sessions(simulation: Simulation) -> list[Session]:
+    length, scan = simulation.observation_samples, simulation.scan
+    if length < 1 or simulation.n_samples > MAX_OBSERVATIONS * length:
+        raise InputError(
+            f"observation_s is too short: each observation needs a sample, and there may be "
+            f"{MAX_OBSERVATIONS:,} of them"
+        )
+    starts = range(0, simulation.n_samples, length)
+    if isinstance(scan, settings.ConstantElevationScan) and scan.rising_and_setting:
+        places = _rising_and_setting(simulation, scan, len(starts))
+    else:
+        places = list(zip(starts, itertools.repeat(Telescope(simulation))))
+    end = places[-1][0] + simulation.n_samples - starts[-1]
+    return [
+        Session(number, first, min(length, end - first), telescope, end)
+        for number, (first, telescope) in enumerate(places)
+    ]
+
+
+def _rising_and_setting(
+    simulation: Simulation, scan: settings.ConstantElevationScan, count: int
+) -> list[tuple[int, Telescope]]:
+    """Twice in each sidereal day, when right ascension 180 degrees is at the sweep's middle."""
+    if not (scan.azimuth_range_deg and simulation.observation_s) or scan.drift_deg_per_day:
+        raise InputError(
+            "scan.rising_and_setting needs scan.azimuth_range_deg and observation_s, and no drift"
+        )
+    latitude, azimuth = map(math.radians, (scan.latitude_deg, sum(scan.azimuth_range_deg) / 2))
+    daily = []
+    for elevation_deg in scan.elevations_deg:
+        sin, cos = math.sin(math.radians(elevation_deg)), math.cos(math.radians(elevation_deg))
+        meridian = sin * math.cos(latitude) - cos * math.sin(latitude) * math.cos(azimuth)
+        hour_turns = math.atan2(-cos * math.sin(azimuth), meridian) / math.tau
+        gap_s = min(2 * abs(hour_turns), 1 - 2 * abs(hour_turns)) * SIDEREAL_DAY_S
+        if simulation.observation_s + 1 / simulation.sample_rate_hz > gap_s:
+            raise InputError(
+                f"at elevation {elevation_deg:g}, the patch rises and sets only {gap_s:.0f} s "
+                "apart; shorten observation_s, or move scan.azimuth_range_deg from the meridian"
+            )
+        for side in (1, -1) if hour_turns < 0 else (-1, 1):
+            sweep = tuple(side * end for end in scan.azimuth_range_deg)
+            held = replace(scan, elevations_deg=(elevation_deg,), azimuth_range_deg=sweep)
+            daily.append((0.5 + side * hour_turns, Telescope(replace(simulation, scan=held))))
+    places = []
+    for number, (turns, telescope) in zip(range(count), itertools.cycle(daily)):
+        start_s = (number // 2 + turns) * SIDEREAL_DAY_S - simulation.observation_s / 2
+        places.append((round(start_s * simulation.sample_rate_hz), telescope))
+    return places
+
 
 def scan_pointing(
     simulation: Simulation, start: int, stop: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-    """The boresight's theta, phi and psi, and the plate's angle if any, in radians."""
-    theta, phi, psi, hwp = Telescope(simulation).angles(int(start), int(stop), _BORESIGHT)
+    """The boresight's theta, phi and psi, and the plate's angle if any, in radians.
+
+    Samples are counted through the observations, and the last goes on for ever.
+    """
+    every, parts = sessions(simulation), [np.empty((4, 0))]
+    for session in every:
+        before = session.number * simulation.observation_samples
+        low, high = max(int(start) - before, 0), int(stop) - before
+        high = high if session is every[-1] else min(high, session.n_samples)
+        if low < high:
+            first = session.first
+            parts.append(session.telescope.angles(first + low, first + high, _BORESIGHT))
+    theta, phi, psi, hwp = parts[1] if len(parts) == 2 else np.hstack(parts)
     return theta, phi, psi, hwp if simulation.hwp else None

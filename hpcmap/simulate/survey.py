@@ -1,5 +1,6 @@
-"""A simulation as an `Observation`, whose samples are made when they are read."""
+"""A simulation as observations, whose samples are made when they are read."""
 
+import functools
 import hashlib
 import math
 from dataclasses import dataclass, replace
@@ -14,8 +15,9 @@ from hpcmap.simulate.convolve import ConvolvedSky, GridLayout, convolve
 from hpcmap.simulate.interpolate import fill_signal, new_scratch
 from hpcmap.simulate.node import Node
 from hpcmap.simulate.noise import add_noise
-from hpcmap.simulate.scan import BLOCK, Telescope, mount, padded
-from hpcmap.simulate.settings import DetectorPair, Simulation
+from hpcmap.simulate.nuisances import add_nuisances
+from hpcmap.simulate.scan import BLOCK, Session, Telescope, mount, padded, sessions
+from hpcmap.simulate.settings import DetectorPair, Simulation, added_settings
 from hpcmap.simulate.sky import fill_sky, input_spectra
 
 UNITS = "uK_CMB"
@@ -34,19 +36,24 @@ def observe(simulation: Simulation, team: Team | None = None) -> list[Observatio
     # The emptiest node sets the share of the sky that a rank must allow for.
     ranks_on_node = -int(team.max(np.array([-node.size]))[0])
     node.close()
+    source, every = _Source(simulation, ranks_on_node), sessions(simulation)
+    models = tuple(_model(simulation, pair) for pair in simulation.pairs)
     return [
         SimulatedSurvey(
-            label=simulation.label,
+            label=simulation.label + f", observation {session.number}" * (len(every) > 1),
             format="simulation",
-            n_samples=simulation.n_samples,
-            pairs=tuple(_model(simulation, pair) for pair in simulation.pairs),
+            n_samples=session.n_samples,
+            pairs=models,
             has_hwp=simulation.hwp is not None,
+            has_azimuth=simulation.has_azimuth,
             frame=simulation.frame,
             units=UNITS,
             sample_rate_hz=simulation.sample_rate_hz,
-            simulation=simulation,
-            ranks_on_node=ranks_on_node,
+            start_time_s=session.first / simulation.sample_rate_hz,
+            source=source,
+            session=session,
         )
+        for session in every
     ]
 
 
@@ -54,21 +61,67 @@ def _model(simulation: Simulation, pair: DetectorPair) -> PairModel:
     """What the map-maker is told, which is nothing of the faults."""
     first, second = pair.detectors
     sigma = simulation.sigma(first), simulation.sigma(second)
+    knee_hz, slope, fmin_hz = zip(*map(simulation.red_noise, pair.detectors), strict=True)
     return PairModel(
         pair.name,
         pol_angle_rad=(math.radians(first.pol_angle_deg), math.radians(second.pol_angle_deg)),
         efficiency=(first.efficiency, second.efficiency),
         sigma=sigma if any(sigma) else None,
+        knee_hz=knee_hz if any(knee_hz) else None,
+        noise_slope=slope if any(knee_hz) else None,
+        fmin_hz=fmin_hz if any(knee_hz) else None,
     )
 
 
 @dataclass(kw_only=True, eq=False)
 class SimulatedSurvey(Observation):
-    simulation: Simulation
-    ranks_on_node: int = 1
+    source: "_Source"
+    session: Session
 
-    def __post_init__(self) -> None:
-        self.telescope = Telescope(self.simulation)
+    @property
+    def telescope(self) -> Telescope:
+        return self.session.telescope
+
+    @telescope.setter
+    def telescope(self, telescope: Telescope) -> None:
+        self.session = replace(self.session, telescope=telescope)
+
+    def resident_bytes(self, team: Team) -> int:
+        """The first observation answers for the sky that they all share."""
+        ranks = min(self.source.ranks_on_node, team.size)
+        return 0 if self.session.number else self.source.node_bytes() // ranks
+
+    def prepare(self, pair: int, team: Team) -> None:
+        self.source.prepare(pair, team)
+
+    def close(self) -> None:
+        self.source.close()
+
+    def read(self, pair: int, start: int, stop: int) -> Samples:
+        return self.source.read(self.session, pair, *self._on_the_clock(start, stop))
+
+    def read_pointing(
+        self, pair: int, start: int, stop: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        place = mount(self.source.simulation.pairs[pair])
+        angles = self.telescope.angles(*self._on_the_clock(start, stop), place)
+        return angles[0], angles[1], None
+
+    def read_azimuth(self, start: int, stop: int) -> np.ndarray:
+        return self.telescope.azimuth(*self._on_the_clock(start, stop))
+
+    def fingerprint(self) -> str:
+        return self.source.fingerprint + f" {self.session.number}" * bool(self.session.number)
+
+    def _on_the_clock(self, start: int, stop: int) -> tuple[int, int]:
+        return self.session.first + int(start), self.session.first + int(stop)
+
+
+class _Source:
+    """The convolved sky and the buffer, which all observations of a simulation share."""
+
+    def __init__(self, simulation: Simulation, ranks_on_node: int) -> None:
+        self.simulation, self.ranks_on_node = simulation, ranks_on_node
         self._node: Node | None = None
         self._alm: np.ndarray | None = None
         self._skies: dict[Beam, ConvolvedSky] = {}
@@ -84,13 +137,10 @@ class SimulatedSurvey(Observation):
 
     def node_bytes(self) -> int:
         """The memory that the sky takes on each node, for the pair that needs most."""
-        needs = {frozenset(self._beams(pair)) for pair in range(len(self.pairs))}
+        needs = {frozenset(self._beams(pair)) for pair in range(len(self.simulation.pairs))}
         sizes = {beam: 4 * self._plan(beam)[1].size for beam in frozenset().union(*needs)}
         grids = max(sum(sizes[beam] for beam in beams) for beams in needs)
         return grids + 3 * 8 * healpy.Alm.getsize(self.simulation.lmax)
-
-    def resident_bytes(self, team: Team) -> int:
-        return self.node_bytes() // min(self.ranks_on_node, team.size)
 
     def prepare(self, pair: int, team: Team) -> None:
         """Convolve the sky with the pair's beams, unless the pair before had the same."""
@@ -119,11 +169,10 @@ class SimulatedSurvey(Observation):
         if node is not None:
             node.close()
 
-    def read(self, pair: int, start: int, stop: int) -> Samples:
-        start, n_samples = int(start), int(stop - start)
-        settings, model = self.simulation.pairs[pair], self.pairs[pair]
+    def read(self, session: Session, pair: int, start: int, stop: int) -> Samples:
+        simulation, settings, n_samples = self.simulation, self.simulation.pairs[pair], stop - start
         if not all(beam in self._skies for beam in self._beams(pair)):
-            raise RuntimeError(f"pair {model.name!r} was read before it was prepared")
+            raise RuntimeError(f"pair {settings.name!r} was read before it was prepared")
         if self._buffer.shape[1] < n_samples:
             self._buffer = np.empty((6, padded(n_samples)))
         rows = self._buffer[:, : padded(n_samples)]
@@ -141,7 +190,7 @@ class SimulatedSurvey(Observation):
             )
             for index, (one, sky) in enumerate(zip(settings.detectors, skies, strict=True))
         ]
-        for block, attitude in self.telescope.blocks(start, mount(settings), rows[:4]):
+        for block, attitude in session.telescope.blocks(start, mount(settings), rows[:4]):
             hwp = rows[3, block]
             for sky, place, response, is_cold, scratch, signal in detectors:
                 fill_signal(
@@ -156,20 +205,19 @@ class SimulatedSurvey(Observation):
                     signal[block],
                 )
         rows = rows[:, :n_samples]
-        if model.sigma:
-            add_noise(rows[4:], start, np.array(model.sigma), self.simulation.seed, model.name)
+        if n_samples:
+            add_nuisances(simulation, session, settings, start, rows)
+        sigma = np.array([simulation.sigma(one) for one in settings.detectors])
+        if sigma.any():
+            add_noise(rows[4:], start, sigma, simulation.seed, settings.name)
         theta, phi, psi, hwp, first, second = rows
-        return Samples(theta, phi, psi, first, second, hwp if self.has_hwp else None)
+        return Samples(theta, phi, psi, first, second, hwp if simulation.hwp else None)
 
-    def read_pointing(
-        self, pair: int, start: int, stop: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        angles = self.telescope.angles(int(start), int(stop), mount(self.simulation.pairs[pair]))
-        return angles[0], angles[1], None
-
+    @functools.cached_property
     def fingerprint(self) -> str:
         simulation = self.simulation
         digest = hashlib.sha256(repr(replace(simulation, label="")).encode())
+        digest.update(" ".join(added_settings(simulation)).encode())
         for path in (simulation.sky.map_file, simulation.sky.spectra_file, *simulation.beam_files):
             if path:
                 status = path.stat()
