@@ -75,6 +75,7 @@ def _fill_factors(layout: Layout, work: Workspace, i: int) -> None:
     put(factors, factor.S, s)
     put(factors, factor.WC, weight * c)
     put(factors, factor.WS, weight * s)
+    put(factors, factor.D, get(fields, HALF_DIFFERENCE))
     put(factors, factor.WD, weight * get(fields, HALF_DIFFERENCE))
     put(factors, factor.SUM, get(fields, HALF_SUM))
     if layout.sum_response != ABSENT:

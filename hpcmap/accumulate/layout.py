@@ -15,7 +15,7 @@ from hpcmap.kernels.memory import BLOCK
 # The factors. c + i s is the response of half the difference to Q and U, and SUM_C + i SUM_S
 # that of half the sum. From HARMONICS on come cos(m psi) and sin(m psi) for m = 1, 2, ...,
 # and then the powers of x, the sample's place in its pixel's arc.
-ZERO, ONE, W, C, S, WC, WS, WD, SUM, SUM_C, SUM_S, HARMONICS = range(12)
+ZERO, ONE, W, C, S, WC, WS, D, WD, SUM, SUM_C, SUM_S, HARMONICS = range(13)
 
 # The sums that every layout begins with.
 HITS, WEIGHT, INTENSITY, A_CC, A_CS, A_SS, A_DC, A_DS = range(8)
@@ -50,6 +50,7 @@ class Layout(NamedTuple):
     sum_response: int  # first of two columns, or ABSENT if the sum holds no polarisation
     p2: int  # first of two columns, or ABSENT
     arc: int  # first of ARC_COLUMNS columns, or ABSENT
+    square: int  # the column of w d^2; the last, since older checkpoints lack it
 
 
 def fourier_names(spins: tuple[int, ...]) -> list[str]:
@@ -117,6 +118,7 @@ def make_layout(
     sum_response = reserve((W, SUM_C), (W, SUM_S)) if polarised_sum else ABSENT
     p2 = reserve((ONE, HARMONICS + 2), (ONE, HARMONICS + 3)) if coverage else ABSENT
     arc = ABSENT if order is None else reserve(*[(ZERO, ZERO)] * ARC_COLUMNS)
+    square = reserve((WD, D))
 
     padded = math.ceil(len(sums) / BLOCK) * BLOCK
     factors = np.array(sums + [(ZERO, ZERO)] * (padded - len(sums)))
@@ -125,7 +127,7 @@ def make_layout(
     limit = -1.0 if order is None else float(max_arc)
     return Layout(
         stride, factors, n_harmonics, n_powers, n_terms, fourier, legendre, limit, moments,
-        sum_response, p2, arc,
+        sum_response, p2, arc, square,
     )  # fmt: skip
 
 

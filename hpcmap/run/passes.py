@@ -56,6 +56,7 @@ class Bookmark:
     remaining: list[list[int]] | None = None  # pieces of that pair; None before it starts
     counts: dict[str, list[int]] = field(default_factory=dict)  # used, flagged, not finite
     methods: list[int] = field(default_factory=lambda: [0, 0])  # Fourier and Legendre fits
+    checks: dict[str, Any] = field(default_factory=dict)  # what hpcmap.run.checks has gathered
 
     def finish_selection(self, outcome: dict[str, Any]) -> None:
         self.finished.append({**outcome, "counts": self.counts, "methods": self.methods})

@@ -7,19 +7,23 @@ import numpy as np
 
 from hpcmap.accumulate.accumulator import Accumulator
 from hpcmap.accumulate.fold import new_workspace
-from hpcmap.accumulate.tiles import tile_sky
+from hpcmap.accumulate.tiles import Tiling, tile_sky
 from hpcmap.combine.combiner import Combiner
 from hpcmap.combine.mail import Mail
 from hpcmap.combine.scatter import deliver
 from hpcmap.read.observation import PairModel
+from hpcmap.run.checks import LOST, Checks
 from hpcmap.run.map_spec import SHARED
 from hpcmap.run.memory.budget import Budget
 from hpcmap.run.passes import Pass
 from hpcmap.run.rounds import Round, round_length
+from hpcmap.solve import stokes
 from hpcmap.solve.products import SparseMap
 from hpcmap.solve.solver import Solver
-from hpcmap.solve.stokes import BINNABLE, BINNED_NOISE, NOISE, SOLVED
 from hpcmap.write.sink import FolderSink, MemorySink, within
+
+# A fit without leakage terms is made pair by pair only for the chi-squares, so it must be cheap.
+_SAMPLES_WORTH_A_FIT, _FREE_FITS, _AMPLE_PIXEL_BYTES = 20, 2_000_000, 1000
 
 
 class Maps(NamedTuple):
@@ -35,8 +39,9 @@ class PixelEquations:
     ) -> None:
         run, spec, group = data.run, data.run.spec, data.run.group
         self._run, self._selection, self._bookmark = run, data.selection, data.bookmark
-        self._budget, self._sink, self._is_shared = budget, sink, spec.shares_one_fit
-        tiling = tile_sky(spec.options.nside, group.size)
+        self._budget, self._sink, self._checks = budget, sink, Checks(data)
+        tiling, kept = tile_sky(spec.options.nside, group.size), self._checks.kept
+        self._is_shared = kept.setdefault("is_shared", self._shares_one_fit(tiling))
         self._sums = [Accumulator(tiling, spec.layout, budget.owned, self._check_memory)]
         if budget.local is not None:
             whole_sky = tiling._replace(ranks=1)
@@ -62,6 +67,17 @@ class PixelEquations:
     def solver(self) -> Solver:
         return self._solvers[0]
 
+    def _shares_one_fit(self, tiling: Tiling) -> bool:
+        spec, pairs = self._run.spec, self._selection.pairs
+        if spec.layout.n_terms or spec.options.leakage == "shared" or LOST in self._checks.kept:
+            return spec.shares_one_fit
+        samples = [spec.samples[name] for name in pairs]
+        n_fits = sum(min(count, tiling.n_pixels) for count in samples)
+        is_cheap = n_fits <= max(sum(samples) / _SAMPLES_WORTH_A_FIT, _FREE_FITS)
+        n_pixels = min(tiling.tiles_per_rank * tiling.tile_pixels, sum(samples))
+        has_room = n_pixels * _AMPLE_PIXEL_BYTES <= self._budget.usable
+        return not (has_room and (is_cheap or "chi2" in spec.products))
+
     def _new_solver(self, ranks: int) -> Solver:
         spec = self._run.spec
         return Solver(
@@ -70,7 +86,8 @@ class PixelEquations:
             spec.products,
             rcond=spec.options.rcond,
             dtype="float64" if isinstance(self._sink, MemorySink) else spec.options.dtype,
-            single_fit=len(spec.fits(self._selection)) == self._run.n_groups == 1,
+            single_fit=self._run.n_groups == 1
+            and (self._is_shared or len(self._selection.pairs) == 1),
             max_pixels=self._budget.max_pixels,
             check_memory=self._check_memory,
         )
@@ -87,10 +104,11 @@ class PixelEquations:
 
     def start(self, turn: tuple[str, ...]) -> None:
         run, models = self._run, self._models
+        own = turn[run.group_index : run.group_index + 1]
+        self._checks.start(own[0] if own else None)
         if self._is_shared and models:
             return
         models.clear()
-        own = turn[run.group_index : run.group_index + 1]
         for name in self._selection.pairs if self._is_shared else own:
             for model in run.spec.catalog.totals[name].models:
                 # Stored records carry these numbers, so a resumed run must give the same ones.
@@ -103,6 +121,7 @@ class PixelEquations:
         return self._models[_effect(model)][0]
 
     def take(self, samples: Round) -> None:
+        self._checks.take(samples)
         self.combiner.take(samples.locator)
 
     def add(self, samples: Round) -> None:
@@ -116,6 +135,8 @@ class PixelEquations:
         run, mark = self._run, self._bookmark
         fits, last = (SHARED,) if self._is_shared else turn, turn[-1] == self._selection.pairs[-1]
         if self._is_shared and not last:
+            with run.stopwatch("solve"):
+                self._checks.finish_turn(None)
             return
         paths = [within(self._selection.name, run.spec.leakage_files.get(fit, "")) for fit in fits]
         with run.stopwatch("solve"), run.in_groups():
@@ -124,14 +145,21 @@ class PixelEquations:
                 self._sums.pop().release()
             with run.group.together():
                 batches = self._timed(self.sums.drain(last=last))
-                *fitted, leakage = self.solver.add_fit(batches)
-            if leakage is not None and run.group_index < len(fits):
+                fit = self.solver.add_fit(
+                    batches, 0 if self._is_shared else self._checks.sketch_bins
+                )
+            if fit.leakage is not None and run.group_index < len(fits):
                 with run.stopwatch("write"):
                     self._sink.put(
-                        paths[run.group_index], leakage, run.group, fits[run.group_index]
+                        paths[run.group_index], fit.leakage, run.group, fits[run.group_index]
                     )
-        mark.methods = (run.team.sum(np.array(fitted)) + mark.methods).tolist()
-        mark.files += paths if leakage is not None else []
+        with run.stopwatch("solve"):
+            is_pooled = self._is_shared and len(self._selection.pairs) > 1
+            self._checks.finish_turn(None if is_pooled else fit)
+            if is_pooled:
+                self._checks.kept["pooled"] = run.team.sum(fit.tallies).tolist()
+        mark.methods = (run.team.sum(np.array(fit.methods)) + mark.methods).tolist()
+        mark.files += paths if fit.leakage is not None else []
 
     def _timed(self, batches: Iterator[Any]) -> Iterator[Any]:
         """Charge the making of each batch to accumulation, and its use to solving."""
@@ -164,13 +192,20 @@ class PixelEquations:
         load = np.array([len(maps["hits"].pixels), maps["hits"].rows.sum()], np.int64)
         n_hit, busiest = int(team.sum(load.copy())[0]), team.max(load)
         team.sum(tallies)
+        if not run.spec.layout.n_terms and run.spec.shares_one_fit and not self._is_shared:
+            self._bookmark.methods = [n_hit, 0]  # in effect there was one fit
+
+        def ratio(above: int, below: int) -> float | None:
+            return float(tallies[above] / tallies[below]) if tallies[stokes.SOLVED] else None
+
         outcome = {
             "hit": n_hit,
-            "solved": int(tallies[SOLVED]),
-            "binnable": int(tallies[BINNABLE]),
-            "noise_penalty": float(tallies[NOISE] / tallies[BINNED_NOISE])
-            if tallies[SOLVED]
-            else None,
+            "solved": int(tallies[stokes.SOLVED]),
+            "solved_hits": int(tallies[stokes.SOLVED_HITS]),
+            "binnable": int(tallies[stokes.BINNABLE]),
+            "noise_penalty": ratio(stokes.NOISE, stokes.BINNED_NOISE),
+            "typical_noise_penalty": ratio(stokes.BINNED_DEPTH, stokes.DEPTH),
+            "checks": self._checks.close(tallies[stokes.MAP_RESIDUAL :].tolist(), maps.get("chi2")),
             "rounds": rounds,
             "most_pixels": int(busiest[0]),
             "most_samples": int(busiest[1]),

@@ -9,15 +9,17 @@ import numpy as np
 from hpcmap import __version__
 from hpcmap.accumulate.pointing import TAG
 from hpcmap.base.resources import format_size
+from hpcmap.diagnose.verdict import Judgement, quote_chi2
 from hpcmap.errors import InputError
 from hpcmap.kernels.jit import compiler_version
 from hpcmap.options import plain_options
+from hpcmap.run.checks import judge_outcome
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.passes import Pass
 from hpcmap.run.timeline import Selection
 
 FORMAT, VERSION = "hpcmap-summary", 1
-_MANY_UNSOLVED = 0.1
+_MANY_UNSOLVED, _MANY_LOST = 0.1, 0.02  # of the pixels hit, and of the samples
 _HEAVY_PENALTY = 1.5
 _STILL_RAD = 1e-3
 
@@ -27,7 +29,8 @@ def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> d
     options, catalog = spec.options, spec.catalog
     used, flagged, non_finite = map(sum, zip(*outcome["counts"].values(), strict=True))
     libraries = [sys.modules.get(name) for name in ("numpy", "h5py", "mpi4py")]
-    notes = list(catalog.notes)
+    judgement = judge_outcome(spec, outcome)
+    notes = [*catalog.notes, *judgement.notes]
     if not spec.noise_known:
         notes.append("no noise level was given, so cov.fits assumes sigma = 1 for every detector")
     if "leakage" in options.write and "leakage" not in spec.products:
@@ -52,7 +55,7 @@ def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> d
         "units": catalog.units,
         "inputs": list(dict.fromkeys(observation.label for observation in catalog.observations)),
         "noise_known": spec.noise_known,
-        "pairs": {name: _pair(spec, name, counts) for name, counts in outcome["counts"].items()},
+        "pairs": {name: _pair(spec, name, outcome, judgement) for name in outcome["counts"]},
         "leakage_files": {
             name: spec.leakage_files[name] for name in spec.fits(selection) if spec.leakage_files
         },
@@ -69,13 +72,17 @@ def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> d
         },
         "methods": dict(zip(("fourier", "legendre"), outcome["methods"], strict=True)),
         "noise_penalty": outcome["noise_penalty"],
+        "typical_noise_penalty": outcome.get("typical_noise_penalty"),
+        "fit": judgement.fit,
         "notes": notes,
-        "warnings": warnings,
+        "warnings": warnings + judgement.warnings,
         "advice": _advice(spec, outcome, used),
     }
 
 
-def _pair(spec: MapSpec, name: str, counts: list[int]) -> dict[str, Any]:
+def _pair(
+    spec: MapSpec, name: str, outcome: dict[str, Any], judgement: Judgement
+) -> dict[str, Any]:
     segments = spec.catalog.segments(name)
     model, sigma = segments[0].model, None
     if spec.noise_known:
@@ -83,8 +90,12 @@ def _pair(spec: MapSpec, name: str, counts: list[int]) -> dict[str, Any]:
         weights = [s.observation.n_samples * s.model.weight for s in segments]
         variances = np.square(np.array([segment.model.sigma for segment in segments]))
         sigma = np.sqrt(np.average(variances, axis=0, weights=weights)).tolist()
-    return dict(zip(("used", "flagged", "non_finite"), counts, strict=True)) | {
+    level, stated = judgement.levels.get(name), np.mean(np.square(sigma or 1.0))
+    return dict(zip(("used", "flagged", "non_finite"), outcome["counts"][name], strict=True)) | {
         "sigma": sigma,
+        "measured_sigma": None if level is None else float(np.sqrt(level * stated)),
+        "sample_chi2": judgement.pair_chi2.get(name),
+        "spectrum": outcome.get("checks", {}).get("looks", {}).get(name, {}).get("spectrum"),
         "efficiency": list(map(float, model.efficiency)),
         "pol_angle_rad": list(map(float, model.pol_angle_rad)),
     }
@@ -93,10 +104,12 @@ def _pair(spec: MapSpec, name: str, counts: list[int]) -> dict[str, Any]:
 def _advice(spec: MapSpec, outcome: dict[str, Any], used: int) -> list[str]:
     unsolved = 1 - outcome["solved"] / outcome["hit"] if outcome["hit"] else 0
     troubles = []
-    if unsolved > _MANY_UNSOLVED:
+    # The rim of a patch has many pixels, but few samples.
+    lost = 1 - outcome.get("solved_hits", 0) / max(used, 1)
+    if unsolved > _MANY_UNSOLVED and lost > _MANY_LOST:
         troubles.append(f"{unsolved:.0%} of the pixels hit are unsolved")
-    if (outcome["noise_penalty"] or 0) > _HEAVY_PENALTY:
-        troubles.append(f"the noise power is {outcome['noise_penalty']:.3g} times that of binning")
+    if (penalty := outcome.get("typical_noise_penalty") or 0) > _HEAVY_PENALTY:
+        troubles.append(f"the noise power is {penalty:.3g} times that of binning")
     if not troubles:
         return []
     return [f"{' and '.join(troubles)}. {_remedies(spec, outcome, used)}"]
@@ -164,6 +177,20 @@ def explain_no_solution(data: Pass, outcome: dict[str, Any]) -> InputError:
     return InputError(f"no pixel could be solved: {cause}")
 
 
+def _noise_line(summary: dict[str, Any]) -> str:
+    typical, total = summary.get("typical_noise_penalty"), summary["noise_penalty"]
+    line = f"{typical or total:.3f} times the power of a binned map"
+    if typical and total > 1.2 * typical:
+        line += f" in the typical pixel; {total:.3g} if the worst pixels count in full"
+    return line
+
+
+def _fit_line(fit: dict[str, Any] | None) -> str:
+    if not fit or fit["verdict"] == "unknown":
+        return "not tested"
+    return f"{fit['verdict']}; {quote_chi2(fit['sample_chi2'], fit['map_chi2'])}"
+
+
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     samples, pixels, options = summary["samples"], summary["pixels"], summary["options"]
     spins = ",".join(map(str, options["spins"])) or "none"
@@ -179,7 +206,8 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
         f"{dropped['non_finite']:,} not finite",
         f"pixels:  {pixels['solved']:,} solved of {pixels['hit']:,} hit "
         f"({pixels['solved'] / pixels['total']:.1%} of the sky)",
-        f"noise:   {summary['noise_penalty']:.3f} times the power of a binned map",
+        f"noise:   {_noise_line(summary)}",
+        f"fit:     {_fit_line(summary.get('fit'))}",
         f"cost:    {summary['seconds']['total']:.1f} s on {summary['ranks']} rank(s), "
         f"at most {format_size(summary['peak_memory_bytes'])} each",
         *(f"advice:  {advice}" for advice in summary["advice"]),

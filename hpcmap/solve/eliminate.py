@@ -2,7 +2,8 @@
 
 With the pair's matrix [[A, B], [B', C]] and right-hand side [a, b], its share of the sky's
 equations is S = A - B C+ B' and r = a - B C+ b. Cholesky steps with diagonal pivoting give
-both, and stop at the rank of C, which is often deficient.
+both, and stop at the rank of C, which is often deficient. Two more steps, through S, give
+r' S+ r and what is left of the data, from which the two chi-squares are made.
 
 Shares pass between kernels as `shares[block, column, lane]`.
 """
@@ -10,44 +11,80 @@ Shares pass between kernels as `shares[block, column, lane]`.
 import numpy as np
 
 from hpcmap.accumulate.arcs import HALF
-from hpcmap.accumulate.layout import ABSENT, WEIGHT, Layout
+from hpcmap.accumulate.layout import ABSENT, HITS, WEIGHT, Layout
 from hpcmap.accumulate.table import PixelTable, prefetch_row_number, row_for
-from hpcmap.kernels.jit import kernel
-from hpcmap.kernels.lanes import WIDTH, any_lane, spread, where
+from hpcmap.kernels.jit import inline, kernel
+from hpcmap.kernels.lanes import WIDTH, Lanes, any_lane, spread, where
 from hpcmap.kernels.memory import BLOCK, add_to_rows, get, prefetch, put
 from hpcmap.solve.matrix import (
     SMALLEST_PIVOT,
     Scratch,
     assemble,
     entry,
+    first_lanes,
     largest_diagonal,
     pick_column,
     read_pixels,
     subtract_outer,
+    tally,
 )
 
 # The columns of a share, after the eight that every layout begins with.
-S_QQ, S_QU, S_UU, R_Q, R_U, SUM_Q, SUM_U, LEGENDRE_FITS = range(8, 16)
-P2_COS, P2_SIN, FITS, WIDEST_ARC = range(16, 20)  # only for coverage.fits
+S_QQ, S_QU, S_UU, R_Q, R_U = range(8, 13)
+EXPLAINED, RANKS = 13, 14  # r' S+ r, and the rank of S
+SUM_Q, SUM_U = 15, 16
+# Only for coverage.fits and chi2.fits:
+LEGENDRE_FITS, P2_COS, P2_SIN, FITS, WIDEST_ARC, RESIDUAL, FREEDOM = range(17, 24)
 N_COLUMNS = 24
+
+# The rows of a fit's tallies. POWER, the sum of w d^2, bounds the rounding error of the residual.
+FIT_RESIDUAL, FIT_FREEDOM, FIT_POWER, FIT_LEGENDRE = range(4)
+
+# S carries the rounding error of all the steps before it.
+_SMALLEST_SKY_PIVOT = 10 * SMALLEST_PIVOT
 
 
 def share_stride(layout: Layout) -> int:
-    return LEGENDRE_FITS + 1 if layout.p2 == ABSENT else WIDEST_ARC + 1
+    """Ideal pairs fill two cache lines exactly."""
+    if layout.p2 != ABSENT:
+        return N_COLUMNS
+    return SUM_U if layout.sum_response == ABSENT else SUM_U + 1
+
+
+@inline
+def _fit_sky(matrix: np.ndarray, n: int, weight: Lanes, room: Lanes) -> tuple[Lanes, Lanes]:
+    """r' S+ r and the rank of S, which cannot pass the `room` that the samples leave."""
+    qq, qu = get(matrix, entry(n, n)), get(matrix, entry(n + 1, n))
+    uu, smallest = get(matrix, entry(n + 1, n + 1)), _SMALLEST_SKY_PIVOT * weight
+    r_q, r_u = get(matrix, entry(n + 2, n)), get(matrix, entry(n + 2, n + 1))
+    q_leads = qq > uu
+    pivot, value = where(q_leads, qq, uu), where(q_leads, r_q, r_u)
+    has_one = (pivot > smallest) & (room > 0.5)
+    scale = where(has_one, 1.0 / pivot, 0.0)
+    pivot = where(q_leads, uu, qq) - qu * scale * qu
+    rest = where(q_leads, r_u, r_q) - qu * scale * value
+    has_two = has_one & (pivot > smallest) & (room > 1.5)
+    explained = value * scale * value + where(has_two, rest / pivot * rest, 0.0)
+    return explained, where(has_one, 1.0, 0.0) + where(has_two, 1.0, 0.0)
 
 
 @kernel
 def eliminate(
-    rows: np.ndarray, n_pixels: int, layout: Layout, scratch: Scratch, shares: np.ndarray
-) -> int:
-    """Turn flat rows of sums into shares. Returns how many pixels were fitted by polynomials."""
+    rows: np.ndarray,
+    n_pixels: int,
+    layout: Layout,
+    scratch: Scratch,
+    shares: np.ndarray,
+    tallies: np.ndarray,
+) -> None:
+    """Turn flat rows of sums into shares."""
     starts, sums, matrix, column = scratch
     n = layout.n_terms
-    n_legendre = 0.0
     for first in range(0, n_pixels, WIDTH):
         read_pixels(rows, layout.stride, first, n_pixels, starts, sums)
         narrow = assemble(layout, sums, matrix)
         smallest = SMALLEST_PIVOT * get(sums, WEIGHT)
+        residual, freedom = get(sums, layout.square), get(sums, HITS)
         for _ in range(n):
             pivot, chosen = largest_diagonal(matrix, n)
             usable = pivot > smallest
@@ -60,6 +97,8 @@ def eliminate(
             data, value = entry(n + 2, 0), get(matrix, entry(n + 2, 0))
             for term in range(1, n):
                 value = where(chosen == term, get(matrix, data + term), value)
+            residual -= scale * value * value
+            freedom -= where(usable, 1.0, 0.0)
             for term in range(n + 2):
                 put(
                     matrix,
@@ -67,7 +106,18 @@ def eliminate(
                     get(matrix, data + term) - scale * value * get(column, term),
                 )
 
+        explained, ranks = _fit_sky(matrix, n, get(sums, WEIGHT), freedom)
+        freedom = where(freedom > ranks, freedom - ranks, 0.0)
+        residual = where((freedom > 0.0) & (residual > explained), residual - explained, 0.0)
+        real = first_lanes(n_pixels - first)
+        tally(tallies, FIT_RESIDUAL, real, residual)
+        tally(tallies, FIT_FREEDOM, real, freedom)
+        tally(tallies, FIT_POWER, real & (freedom > 0.0), get(sums, layout.square))
+        tally(tallies, FIT_LEGENDRE, real & narrow, 1.0)
+
         out = first // WIDTH * N_COLUMNS
+        put(shares, out + EXPLAINED, explained)
+        put(shares, out + RANKS, ranks)
         for common in range(S_QQ):
             put(shares, out + common, get(sums, common))
         put(shares, out + S_QQ, get(matrix, entry(n, n)))
@@ -81,17 +131,32 @@ def eliminate(
                 out + SUM_Q + part,
                 spread(0.0) if ideal else get(sums, layout.sum_response + part),
             )
-        put(shares, out + LEGENDRE_FITS, where(narrow, 1.0, 0.0))
         if layout.p2 != ABSENT:
+            put(shares, out + LEGENDRE_FITS, where(narrow, 1.0, 0.0))
+            put(shares, out + RESIDUAL, residual)
+            put(shares, out + FREEDOM, freedom)
             put(shares, out + P2_COS, get(sums, layout.p2))
             put(shares, out + P2_SIN, get(sums, layout.p2 + 1))
             put(shares, out + FITS, spread(1.0))
             arc = spread(0.0) if layout.arc == ABSENT else 2.0 * get(sums, layout.arc + HALF)
             put(shares, out + WIDEST_ARC, arc)
-        if layout.arc != ABSENT:
-            for lane in range(min(WIDTH, n_pixels - first)):
-                n_legendre += shares[first // WIDTH, LEGENDRE_FITS, lane]
-    return int(n_legendre)
+
+
+@kernel
+def add_to_sketch(pixels: np.ndarray, shares: np.ndarray, sketch: np.ndarray) -> None:
+    """Hash each pixel's r into `sketch[bin, :]`, with a random sign.
+
+    The product of two pairs' sketches estimates that of their whole maps, which are never kept.
+    """
+    last = np.uint64(len(sketch) - 1)
+    for first in range(0, len(pixels), WIDTH):
+        block = shares[first // WIDTH]
+        for lane in range(min(WIDTH, len(pixels) - first)):
+            mixed = np.uint64(pixels[first + lane]) * np.uint64(0x9E3779B97F4A7C15)
+            mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+            place, sign = (mixed >> np.uint64(40)) & last, float(np.int64(mixed) >> 63 | 1)
+            sketch[place, 0] += sign * block[R_Q, lane]
+            sketch[place, 1] += sign * block[R_U, lane]
 
 
 @kernel

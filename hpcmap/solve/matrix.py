@@ -12,13 +12,15 @@ from hpcmap.accumulate.layout import ABSENT, Basis, Layout
 from hpcmap.accumulate.tiles import aligned_empty
 from hpcmap.kernels.jit import inline
 from hpcmap.kernels.lanes import WIDTH, Lanes, any_lane, fma, spread, where
-from hpcmap.kernels.memory import BLOCK, get, prefetch, put, read_rows
+from hpcmap.kernels.memory import BLOCK, get, load, prefetch, put, read_rows
 
 UNSEEN = -1.6375e30
 
 # Pivots below this share of the pixel's weight are rounding error, or too near it to use. A
 # direction that is left out holds at most the square root of this share of the leakage.
 SMALLEST_PIVOT = 1e-13
+
+_LANE_NUMBERS = np.arange(WIDTH, dtype=float)
 
 
 class Scratch(NamedTuple):
@@ -41,6 +43,17 @@ def entry(row: int, column: int) -> int:
     """The slot of an element of a symmetric matrix."""
     row, column = max(row, column), min(row, column)
     return (row * (row + 1) >> 1) + column
+
+
+@inline
+def first_lanes(count: int) -> Lanes:
+    return load(_LANE_NUMBERS, 0) < count
+
+
+@inline
+def tally(tallies: np.ndarray, row: int, mask: Lanes, value: Lanes) -> None:
+    """Add to a sum that is kept lane by lane."""
+    put(tallies, row, get(tallies, row) + where(mask, value, 0.0))
 
 
 @inline

@@ -60,9 +60,10 @@ def describe_products(
         "coverage": Product(
             ("P2", "QUALITY", "NOISE_RATIO", "ARC", "LEGENDRE"), ("", "", "", "rad", "")
         ),
+        "chi2": Product(("SAMPLE_CHI2", "SAMPLE_DOF", "MAP_CHI2", "MAP_DOF"), ("",) * 4),
         "leakage": Product(tuple(leakage), tuple(leakage.values())),
     }
-    wanted = {"maps", "hits", "cov", *extras}
+    wanted = {"maps", "hits", "cov", *extras, *(["chi2"] if "coverage" in extras else [])}
     return {name: p for name, p in products.items() if name in wanted and p.columns}
 
 

@@ -1,6 +1,7 @@
 """Taking each fit's sums through the solving kernels, and collecting the maps."""
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from hpcmap.accumulate.table import PixelTable, new_table
 from hpcmap.accumulate.tiles import Tiling, aligned_zeros
 from hpcmap.kernels.lanes import WIDTH
 from hpcmap.solve.eliminate import (
+    FIT_LEGENDRE,
     N_COLUMNS,
     add_shares,
+    add_to_sketch,
     eliminate,
     merge_totals,
     read_totals,
@@ -20,7 +23,16 @@ from hpcmap.solve.eliminate import (
 from hpcmap.solve.leakage import solve_leakage
 from hpcmap.solve.matrix import new_scratch
 from hpcmap.solve.products import Product, SparseMap
-from hpcmap.solve.stokes import FIRST_COLUMN, N_ANSWERS, copy_columns, solve_stokes
+from hpcmap.solve.stokes import FIRST_COLUMN, N_ANSWERS, N_TALLIES, copy_columns, solve_stokes
+
+
+class Fit(NamedTuple):
+    """This rank's part of one fit."""
+
+    methods: tuple[int, int]  # pixels fitted with spins, and with polynomials
+    tallies: np.ndarray  # the residual, its degrees of freedom, and the data's power
+    sketch: np.ndarray  # see `add_to_sketch`
+    leakage: SparseMap | None  # if that is a product
 
 
 class Solver:
@@ -47,7 +59,7 @@ class Solver:
         self._scratch = new_scratch(layout)
         self._starts = np.zeros(BATCH + 3 * WIDTH, np.int64)
         self._shares, self._answers = _blocks(N_COLUMNS), _blocks(N_ANSWERS)
-        self._tallies = np.zeros((4, WIDTH))
+        self._tallies = np.zeros((N_TALLIES, WIDTH))
         sky = {name: product for name, product in products.items() if name != "leakage"}
         self._maps = _Collector(sky, dtype, max_pixels)
         self.map_row_bytes = self._maps.pixel_bytes
@@ -57,23 +69,20 @@ class Solver:
     def nbytes(self) -> int:
         return (self.totals.nbytes if self.totals else 0) + self._maps.nbytes + self._leakage.nbytes
 
-    def add_fit(
-        self, batches: Iterable[tuple[np.ndarray, np.ndarray]]
-    ) -> tuple[int, int, SparseMap | None]:
-        """Eliminate one fit's leakage from all its pixels.
-
-        Returns the numbers of pixels fitted with spins and with polynomials, and the leakage
-        map if that is a product.
-        """
+    def add_fit(self, batches: Iterable[tuple[np.ndarray, np.ndarray]], sketch_bins: int) -> Fit:
+        """Eliminate one fit's leakage from all its pixels. `sketch_bins` is 0 or a power of two."""
         layout, leakage = self._layout, self._products.get("leakage")
         if leakage:
             self._leakage = _Collector({"leakage": leakage}, self._dtype, self._max_pixels)
             answers = _blocks(len(leakage.columns))
             n_fourier = sum(column[:2] in ("C_", "S_") for column in leakage.columns)
-        n_pixels = n_legendre = 0
+        n_pixels, sketch = 0, np.zeros((sketch_bins, 2))
+        tallies = np.zeros((FIT_LEGENDRE + 1, WIDTH))
         for pixels, rows in batches:
             n_pixels += len(pixels)
-            n_legendre += eliminate(rows, len(pixels), layout, self._scratch, self._shares)
+            eliminate(rows, len(pixels), layout, self._scratch, self._shares, tallies)
+            if sketch_bins:
+                add_to_sketch(pixels, self._shares, sketch)
             if self.totals is None:
                 self._solve(pixels)
             else:
@@ -84,7 +93,8 @@ class Solver:
                 self._leakage.append(pixels, answers)
         leakage_map = self._leakage.maps().get("leakage")
         self._leakage = _Collector({}, self._dtype, 0)
-        return n_pixels - n_legendre, n_legendre, leakage_map
+        n_legendre, sums = int(tallies[FIT_LEGENDRE].sum()), tallies[:FIT_LEGENDRE].sum(axis=1)
+        return Fit((n_pixels - n_legendre, n_legendre), sums, sketch.reshape(-1), leakage_map)
 
     def add_totals(self, numbered: np.ndarray) -> None:
         """Take rows from `numbered_rows` of other totals: a checkpoint's, or another group's."""

@@ -5,20 +5,21 @@ import numpy as np
 from hpcmap.accumulate.layout import A_CC, A_CS, A_DC, A_DS, A_SS, HITS, INTENSITY, WEIGHT
 from hpcmap.kernels.jit import inline, kernel
 from hpcmap.kernels.lanes import WIDTH, Lanes, sqrt, where
-from hpcmap.kernels.memory import get, load, put
+from hpcmap.kernels.memory import get, put
 from hpcmap.solve import eliminate as share
-from hpcmap.solve.matrix import UNSEEN
+from hpcmap.solve.matrix import UNSEEN, first_lanes, tally
 
 # Where each product's columns begin in `answers[block, column, lane]`.
-FIRST_COLUMN = {"maps": 0, "cov": 3, "hits": 7, "binned": 8, "coverage": 10}
-N_ANSWERS = 15
-_MAPS, _COV, _HITS, _BINNED, _COVERAGE = FIRST_COLUMN.values()
+FIRST_COLUMN = {"maps": 0, "cov": 3, "hits": 7, "binned": 8, "coverage": 10, "chi2": 15}
+N_ANSWERS = 19
+_MAPS, _COV, _HITS, _BINNED, _COVERAGE, _CHI2 = FIRST_COLUMN.values()
 
 # The rows of the tallies, which are kept lane by lane.
-SOLVED, BINNABLE, NOISE, BINNED_NOISE = range(4)
+SOLVED, BINNABLE, NOISE, BINNED_NOISE, DEPTH, BINNED_DEPTH, SOLVED_HITS = range(7)
+MAP_RESIDUAL, MAP_FREEDOM, MAP_POWER = range(7, 10)
+N_TALLIES = 10
 
 _LOWEST_QUALITY = 1e-10  # even with rcond = 0, rounding error is not a solution
-_LANE_NUMBERS = np.arange(WIDTH, dtype=float)
 
 
 @inline
@@ -33,8 +34,9 @@ def _invert(qq: Lanes, qu: Lanes, uu: Lanes, ideal: Lanes) -> tuple[Lanes, Lanes
 
 
 @inline
-def _tally(tallies: np.ndarray, row: int, mask: Lanes, value: Lanes) -> None:
-    put(tallies, row, get(tallies, row) + where(mask, value, 0.0))
+def _put_chi2(answers: np.ndarray, slot: int, residual: Lanes, freedom: Lanes) -> None:
+    put(answers, slot, where(freedom > 0.0, residual / freedom, UNSEEN))
+    put(answers, slot + 1, freedom)
 
 
 @kernel
@@ -50,7 +52,7 @@ def solve_stokes(
     threshold = max(rcond, _LOWEST_QUALITY)
     for first in range(0, n_pixels, WIDTH):
         at, out = first // WIDTH * share.N_COLUMNS, first // WIDTH * N_ANSWERS
-        real = load(_LANE_NUMBERS, 0) < n_pixels - first
+        real = first_lanes(n_pixels - first)
         hits, weight = get(shares, at + HITS), get(shares, at + WEIGHT)
         a_cc, a_cs, a_ss = get(shares, at + A_CC), get(shares, at + A_CS), get(shares, at + A_SS)
         ideal = 0.5 * (a_cc + a_ss)
@@ -83,12 +85,27 @@ def solve_stokes(
         put(answers, out + _BINNED, where(binnable, b_qq * a_q + b_qu * a_u, UNSEEN))
         put(answers, out + _BINNED + 1, where(binnable, b_qu * a_q + b_uu * a_u, UNSEEN))
 
-        _tally(tallies, SOLVED, real & solved, 1.0)
-        _tally(tallies, BINNABLE, real & binnable, 1.0)
-        _tally(tallies, NOISE, real & solved, qq + uu)
-        _tally(tallies, BINNED_NOISE, real & solved, b_qq + b_uu)
+        tally(tallies, SOLVED, real & solved, 1.0)
+        tally(tallies, BINNABLE, real & binnable, 1.0)
+        tally(tallies, NOISE, real & solved, qq + uu)
+        tally(tallies, BINNED_NOISE, real & solved, b_qq + b_uu)
+        tally(tallies, DEPTH, real & solved, 1.0 / (qq + uu))
+        tally(tallies, BINNED_DEPTH, real & solved, 1.0 / (b_qq + b_uu))
+        tally(tallies, SOLVED_HITS, real & solved, hits)
+
+        # What the pairs explain each by itself, beyond what one Q and U explain.
+        apart, ranks = get(shares, at + share.EXPLAINED), get(shares, at + share.RANKS)
+        compared, jointly = solved & (ranks > 2.0), q * r_q + u * r_u
+        residual = where(compared & (apart > jointly), apart - jointly, 0.0)
+        freedom = where(compared, ranks - 2.0, 0.0)
+        tally(tallies, MAP_RESIDUAL, real, residual)
+        tally(tallies, MAP_FREEDOM, real, freedom)
+        tally(tallies, MAP_POWER, real & compared, apart)
 
         if coverage:
+            left = get(shares, at + share.RESIDUAL)
+            _put_chi2(answers, out + _CHI2, left, get(shares, at + share.FREEDOM))
+            _put_chi2(answers, out + _CHI2 + 2, residual, freedom)
             cosine, sine = get(shares, at + share.P2_COS), get(shares, at + share.P2_SIN)
             arc = get(shares, at + share.WIDEST_ARC)
             legendre = get(shares, at + share.LEGENDRE_FITS) / get(shares, at + share.FITS)

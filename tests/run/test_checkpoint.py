@@ -209,7 +209,7 @@ def test_damage_is_detected(stopped, tmp_path, victim, damage):
 
 def test_a_newer_format_is_refused(stopped, monkeypatch):
     monkeypatch.setattr(checkpoint, "VERSION", 0)
-    with pytest.raises(InputError, match="format version 1"):
+    with pytest.raises(InputError, match="format version 2"):
         stopped()
 
 

@@ -1,10 +1,12 @@
 """Saving a run's state, and loading it on any number of ranks.
 
-Format version 1, in DIR/.work. `checkpoint.json` is replaced in one step once everything that
+Format version 2, in DIR/.work. `checkpoint.json` is replaced in one step once everything that
 it names is on the disk, so a kill at any moment leaves the old checkpoint or the new. Each rank
 writes `checkpoint-<generation>/<rank>.bin`: three sections of little-endian float64 rows, which
 are the records still waiting, the sums of the fit under way, and the totals of the fits done.
 A row begins with its pixel (for a record, its tag), so any rank can send it to its new owner.
+
+Version 1 lacks the columns for chi-square, which are filled with zeros and not reported.
 """
 
 import json
@@ -27,12 +29,16 @@ from hpcmap.base.files import sync, write_json
 from hpcmap.base.team import Team, on_every_rank
 from hpcmap.combine.scatter import deliver
 from hpcmap.errors import InputError, Stopped
+from hpcmap.run.checks import LOST
 from hpcmap.run.passes import Bookmark
 from hpcmap.run.restart.same_run import refuse_if_changed
+from hpcmap.solve import eliminate as share
 from hpcmap.solve.solver import Solver
 from hpcmap.write.folder import OutputFolder
 
-FORMAT, VERSION = "hpcmap-checkpoint", 1
+FORMAT, VERSION = "hpcmap-checkpoint", 2
+# Where version 1's columns of the totals now are.
+_OLD_TOTALS = np.r_[: share.EXPLAINED, share.SUM_Q : share.RESIDUAL]
 _STORED = np.dtype("<f8")
 
 
@@ -46,6 +52,7 @@ class Checkpoints:
         self._manifest: dict[str, Any] = {"generation": 0, "staged": {}}
         self._every_s, self._last_saved = every_s or np.inf, time.monotonic()
         self.must_restore = False  # a bookmark has been read, but not yet its rows
+        self._is_old = False
 
     def is_due(self) -> bool:
         return signals.stop_requested() or time.monotonic() - self._last_saved >= self._every_s
@@ -54,14 +61,14 @@ class Checkpoints:
         if self._team.any(signals.stop_requested()):
             raise on_every_rank(Stopped("stopped at a checkpoint on a signal; --resume goes on"))
 
-    def save(self, state: Bookmark, sums: Accumulator | None, solver: Solver) -> None:
+    def save(self, state: Bookmark, sums: Accumulator | None, solver: Solver | None) -> None:
         team, generation = self._team, self._manifest["generation"] + 1
         known = self._manifest["staged"]
         with team.together():
             self._part(generation, 0).parent.mkdir(exist_ok=True)
             path, crc = self._part(generation, team.rank), 0
             records = sums.buckets.all_records() if sums else np.empty((0, RECORD))
-            tables = sums.table if sums else None, solver.totals
+            tables = sums.table if sums else None, solver.totals if solver else None
             with path.open("wb") as file:
                 for block in chain(
                     [records], *(table.numbered_rows() for table in tables if table)
@@ -112,17 +119,26 @@ class Checkpoints:
                 if not path.is_file() or _checksum(path) != crc:
                     raise self._damaged(path)
         self.must_restore = True
-        return Bookmark(**manifest["state"])
+        self._is_old = "checks" not in manifest["state"]
+        return Bookmark(**{"checks": {LOST: True}, **manifest["state"]})
 
     def restore(self, sums: Accumulator | None, solver: Solver, group: Team) -> None:
         """Give the stored rows to their owners in `group`; only the totals if `sums` is None."""
 
         def add_sums(rows: np.ndarray) -> None:
             assert sums is not None
-            sums.add_sums(rows[:, 0].astype(np.int32), np.ascontiguousarray(rows[:, 1:]))
+            values = np.zeros((len(rows), sums.layout.stride))
+            values[:, : rows.shape[1] - 1] = rows[:, 1:]
+            sums.add_sums(rows[:, 0].astype(np.int32), values)
+
+        def add_totals(rows: np.ndarray) -> None:
+            if self._is_old:
+                old, rows = rows, np.zeros((len(rows), 1 + share.N_COLUMNS))
+                rows[:, np.r_[0, 1 + _OLD_TOTALS[: old.shape[1] - 1]]] = old
+            solver.add_totals(rows)
 
         takers = {0: sums.add_records, 1: add_sums} if sums else {}
-        for section, take in (takers | {2: solver.add_totals}).items():
+        for section, take in (takers | {2: add_totals}).items():
             width = self._manifest["widths"][section]
             blocks = self._own_blocks(section, BLOCK_BYTES // (8 * width))
             deliver(group, solver.tiling, blocks, width, take)
@@ -158,11 +174,8 @@ class Checkpoints:
                     f"{path} is a checkpoint of format version {stored['version']}, and this "
                     f"hpcmap reads up to version {VERSION}; upgrade it"
                 )
-            if (stored["format"], stored["version"], stored["crc32"]) == (
-                FORMAT,
-                VERSION,
-                _digest(stored["content"]),
-            ):
+            is_known = stored["format"] == FORMAT and stored["version"] in (1, VERSION)
+            if is_known and stored["crc32"] == _digest(stored["content"]):
                 return stored["content"]
         except InputError:
             raise

@@ -1,0 +1,100 @@
+"""From what the looks found to the likely causes, and the options that treat them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcmap.diagnose.look import Look
+
+
+class Cause(NamedTuple):
+    cause: str
+    text: str
+    remedy: str | None
+
+    def __str__(self) -> str:
+        return self.text + (f" ({self.remedy})" if self.remedy else "")
+
+
+def causes_in_time(looks: Sequence[Look], options: Mapping[str, Any]) -> list[Cause]:
+    """`options` are those of the run, so that a remedy goes further than what was tried."""
+    causes = []
+
+    def showing(kind: str) -> list[Look]:
+        return [look for look in looks if kind in look["powers"]]
+
+    def size(kind: str) -> str:
+        worst = max(look["powers"][kind] / (look["white"] or math.inf) for look in showing(kind))
+        return f"{math.sqrt(worst):.3g} times the white noise" if 0 < worst < 1e18 else "no noise"
+
+    destripe = options.get("destripe")
+    has_baselines = destripe not in (None, "observation")
+    if drifting := showing("drifts"):
+        text = f"1/f noise or drifts, of up to {size('drifts')}"
+        if not any(look["drift_is_certain"] for look in drifting):
+            text += ", unless that is a bright sky"
+        if not has_baselines:
+            causes.append(Cause("drifts", text, "--destripe auto"))
+        else:
+            shorter = (
+                f"--destripe {options['baseline_s'] / 4:.2g}" if options.get("baseline_s") else None
+            )
+            causes.append(Cause("drifts", f"{text}, which the baselines leave", shorter))
+    elif showing("offsets") and destripe is None:
+        text = f"offsets that change between observations, by up to {size('offsets')}"
+        causes.append(Cause("offsets", text, "--destripe observation"))
+    harmonic = max((look["harmonic"] for look in showing("plate")), default=0)
+    if harmonic > (options.get("hwp_harmonics") or 0):
+        text = f"a signal that turns with the half-wave plate, of up to {size('plate')}"
+        causes.append(Cause("plate", text, f"--hwp-harmonics {harmonic}"))
+    if showing("azimuth"):
+        text = f"ground pickup that is fixed in azimuth, of up to {size('azimuth')}"
+        causes.append(
+            Cause("azimuth", text, f"--ground-step {(options.get('ground_step') or 2) / 2:g}")
+        )
+    return causes
+
+
+def has_offset(look: Look) -> bool:
+    """Whether half the difference stands far from zero, for how much it varies."""
+    return look["mean"] ** 2 > 9 * look["spread"] > 0
+
+
+def offsets_in_intensity(looks: Sequence[Look]) -> Cause | None:
+    """Pairs at different levels print their coverage into I, though spin 0 spares Q and U."""
+    if len(looks) < 2 or 2 * sum(map(has_offset, looks)) < len(looks):
+        return None
+    scatter = float(np.std([np.mean(look["sum_levels"]) for look in looks], ddof=1))
+    if scatter <= 2 * np.median([look["sum_rms"] for look in looks]):
+        return None
+    text = "the detectors have offsets, which print stripes into I and mislead hpcmap identify"
+    return Cause("intensity_offsets", text, "--destripe observation")
+
+
+def sky_cause(options: Mapping[str, Any], *, has_hwp: bool, pairs_only: bool) -> Cause:
+    """What is left when nothing was found in time. `pairs_only`: each pair fits by itself."""
+    wanted, spins = {0, 1, 2} if has_hwp else {0, 1}, set(options["spins"])
+    remedies = [f"--{name}" for name in ("deproject", "subpixel") if not options.get(name)]
+    text = "structure within a pixel, as a bright sky or its leakage has"
+    if options["method"] == "fourier" and not wanted <= spins:
+        text = f"leakage that the spins fitted leave, or {text}"
+        remedies.insert(0, f"--spins {','.join(map(str, sorted(wanted | spins)))}")
+    elif options["leakage"] == "shared":
+        text = f"leakage that differs between pairs, or {text}"
+        remedies.insert(0, "--leakage per-pair")
+    if options["nside"] < 8192:
+        remedies.append(f"--nside {2 * options['nside']}")
+    if pairs_only:
+        others = (
+            "polarisation angles or efficiencies"
+            if has_hwp
+            else "ellipticities, angles or efficiencies"
+        )
+        text = f"pairs that differ in their {others}, or {text}"
+    return Cause(
+        "subpixel",
+        f"no nuisance in time that explains it was found, so {text}",
+        ", or ".join(remedies) or None,
+    )

@@ -1,0 +1,88 @@
+"""Finding the pairs that are far out of family."""
+
+import base64
+import glob
+import shlex
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hpcmap.diagnose.look import Look
+from hpcmap.read.notes import listed
+
+_NOISY = 9.0  # times the median variance
+_SWAPPED_SIGMAS = 5.0
+_MEANINGS = {
+    "dead": "dead, in one detector or both",
+    "saturated": "saturated: a detector rests at its highest or lowest value",
+    "noisy": "far noisier than the others, for the weight given",
+    "swapped": "opposite to the others in Q and U, as if the partners were swapped",
+}
+
+
+def sketch_bins(n_pairs: int) -> int:
+    """All the pairs' sketches together stay within a few megabytes."""
+    return 0 if n_pairs < 2 else 1 << min(max(20 - n_pairs.bit_length(), 3), 10)
+
+
+def pack_sketch(sketch: np.ndarray) -> str:
+    """Its direction alone, as text for a checkpoint."""
+    unit = sketch / (np.linalg.norm(sketch) or 1.0)
+    return base64.b64encode(unit.astype("<f2").tobytes()).decode()
+
+
+def detector_faults(looks: Mapping[str, Look], *, noise_known: bool) -> dict[str, str]:
+    """What every pair shows is no fault, unless noise is stated: the data may just be made up."""
+    faults = {name: look["fault"] for name, look in looks.items() if look["fault"]}
+    if len(faults) == len(looks):
+        return {name: f for name, f in faults.items() if noise_known and looks[name]["white"] > 0.1}
+    return faults
+
+
+def odd_levels(levels: Mapping[str, float], *, noise_known: bool) -> dict[str, str]:
+    """`levels` are each pair's white variance, over that which its weight assumes."""
+    if len(levels) < 2:
+        return {}
+    ordered = sorted(levels.values())
+    low, high = ordered[(len(levels) - 1) // 2], ordered[len(levels) // 2]
+    if noise_known:
+        low, high = max(low, 1.0), min(high, 1.0) if high > 0.3 else 0.0
+    odd = {name: "dead" for name, level in levels.items() if level < 1e-3 * high}
+    if not noise_known and odd:
+        return odd | odd_levels(
+            {n: x for n, x in levels.items() if n not in odd}, noise_known=False
+        )
+    return odd | {name: "noisy" for name, level in levels.items() if level > _NOISY * low > 0}
+
+
+def swapped_pairs(sketches: Mapping[str, str]) -> dict[str, str]:
+    """The pairs whose polarisation runs against that of the rest. Of two, both are named."""
+    if len(sketches) < 2:
+        return {}
+    own = np.array(
+        [np.frombuffer(base64.b64decode(s), "<f2") for s in sketches.values()], np.float32
+    )
+    signs = np.ones(len(own), np.float32)
+    for _ in range(2):  # the second time, those found no longer cancel the others
+        signed = own * signs[:, None]
+        products = own * (signed.sum(axis=0) - signed)
+        sigmas = products.sum(axis=1) / (np.linalg.norm(products, axis=1) + 1e-30)
+        signs = np.where(sigmas < -_SWAPPED_SIGMAS, -1, 1).astype(np.float32)
+        if (signs < 0).all():
+            break
+    return {name: "swapped" for name, sign in zip(sketches, signs, strict=True) if sign < 0}
+
+
+def describe_suspects(suspects: Mapping[str, str], n_pairs: int, excluded: Sequence[str]) -> str:
+    """One sentence for all, with the option that leaves them out as well as those `excluded`."""
+    clauses = []
+    for fault, meaning in _MEANINGS.items():
+        if names := [repr(name) for name, own in suspects.items() if own == fault]:
+            clauses.append(f"pair{'s' * (len(names) > 1)} {listed(names, 8)} "
+                           f"{'are' if len(names) > 1 else 'is'} {meaning}")  # fmt: skip
+    if len(suspects) == n_pairs:
+        return f"{'; '.join(clauses)}. That is every pair, so check the input"
+    # A comma would end the glob.
+    globs = ",".join([*excluded, *(glob.escape(name).replace(",", "?") for name in suspects)])
+    option = f"--exclude-pairs{'=' if globs.startswith('-') else ' '}{shlex.quote(globs)}"
+    return f"{'; '.join(clauses)}. Leave {'them' if len(suspects) > 1 else 'it'} out with {option}"

@@ -1,0 +1,270 @@
+"""Judging a run by its two chi-squares, and saying what is wrong."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcmap.diagnose.causes import (
+    Cause,
+    causes_in_time,
+    has_offset,
+    offsets_in_intensity,
+    sky_cause,
+)
+from hpcmap.diagnose.family import describe_suspects, detector_faults, odd_levels, swapped_pairs
+from hpcmap.diagnose.look import Look
+
+_LARGE, _SIGMAS = 1.1, 5.0  # a misfit must be both
+_ROUNDING = 1e-15  # the error of a residual, as a share of the power that it was taken from
+_WORST_ROUNDING = 100 * _ROUNDING  # what the smallest pivots could leave
+
+
+class Chi2(NamedTuple):
+    residual: float = 0.0
+    freedom: float = 0.0
+    power: float = 0.0
+
+    def reduced(self, *, noise_known: bool) -> float | None:
+        """None without degrees of freedom, or if rounding could have made it."""
+        scale = max(self.residual, self.freedom * noise_known)
+        if self.freedom < 1 or _ROUNDING * self.power >= 0.03 * scale:
+            return None
+        return self.residual / self.freedom
+
+    def exceeds(self, expected: float) -> bool:
+        if self.freedom < 1 or not expected:
+            return False
+        ratio = (self.residual - _WORST_ROUNDING * self.power) / self.freedom / expected
+        variance = 2 / (9 * self.freedom)  # of the cube root, which is nearly Gaussian
+        return ratio > _LARGE and ratio ** (1 / 3) > 1 - variance + _SIGMAS * math.sqrt(variance)
+
+
+@dataclass
+class Evidence:
+    """What a pass gathered. Chi-squares use the weights of the map."""
+
+    fits: dict[str, Chi2]  # of each pair that had a fit of its own
+    samples: Chi2
+    between: Chi2
+    looks: dict[str, Look]
+    sketches: dict[str, str]
+    samples_used: dict[str, int]  # of every pair
+    noise_known: bool
+    has_hwp: bool
+    options: dict[str, Any]
+    # What baselines are expected to leave, over the white level: in a sample, and in a pixel.
+    left_by_baselines: tuple[float, float] = (0.0, 0.0)
+
+
+@dataclass
+class Judgement:
+    fit: dict[str, Any]  # as in summary.json
+    pair_chi2: dict[str, float | None]
+    levels: dict[str, float]  # measured white variances, over those that the weights assume
+    scales: tuple[float, float]  # by which the two chi-squares were divided; 0 if there is none
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def judge(evidence: Evidence) -> Judgement:
+    known, looks = evidence.noise_known, evidence.looks
+    levels = {
+        name: _white_level(level, looks.get(name))
+        for name, fit in evidence.fits.items()
+        if (level := fit.reduced(noise_known=known)) is not None
+    }
+    sample_scale, map_scale, map_bound = (
+        (1.0, 1.0, 1.0) if known else _measured_scales(evidence, levels)
+    )
+    sample_chi2 = _over(evidence.samples.reduced(noise_known=known), sample_scale)
+    map_chi2 = _over(evidence.between.reduced(noise_known=known), map_scale)
+    pair_chi2 = {
+        name: _over(fit.reduced(noise_known=known), 1.0 if known else levels.get(name, 0.0))
+        for name, fit in evidence.fits.items()
+    }
+    in_sample, in_pixel = evidence.left_by_baselines
+    samples_fail = sample_chi2 is not None and evidence.samples.exceeds(
+        sample_scale * (1 + in_sample)
+    )
+    pairs_differ = map_chi2 is not None and evidence.between.exceeds(map_bound * (1 + in_pixel))
+    is_poor = samples_fail or pairs_differ
+
+    suspects = detector_faults(looks, noise_known=known)
+    for name, fault in odd_levels(_robust_levels(evidence, levels), noise_known=known).items():
+        suspects.setdefault(name, fault)
+    close = {n: look for n, look in looks.items() if "powers" in look and n not in suspects}
+    causes = _explain(evidence, close, samples_fail) if is_poor else []
+    if all(cause.cause in ("sigma", "subpixel") for cause in causes) and not samples_fail:
+        sketches = {name: s for name, s in evidence.sketches.items() if name not in suspects}
+        suspects |= swapped_pairs(sketches)
+    if suspects:
+        causes = [cause for cause in causes if cause.cause not in ("sigma", "subpixel")]
+
+    scales = sample_scale * (sample_chi2 is not None), map_scale * (map_chi2 is not None)
+    verdict = "poor" if is_poor else "unknown" if sample_chi2 is map_chi2 is None else "good"
+    judgement = Judgement({}, pair_chi2, levels, scales)
+    if is_poor:
+        judgement.warnings.append(_misfit_warning(sample_chi2, map_chi2, causes))
+    elif known and sample_chi2 is not None and sample_chi2 < 0.5 and evidence.samples.freedom > 200:
+        judgement.notes.append(
+            f"sample chi2 is {sample_chi2:.3g}: the data has less noise than sigma and cov.fits say"
+        )
+    if suspects:
+        excluded = evidence.options.get("exclude_pairs", ())
+        judgement.warnings.append(describe_suspects(suspects, len(evidence.samples_used), excluded))
+    is_levelled = any(cause.cause in ("offsets", "drifts", "plate", "azimuth") for cause in causes)
+    if not is_levelled and (offsets := offsets_in_intensity(list(close.values()))):
+        causes.append(offsets)
+        judgement.warnings.append(f"{offsets.text}. Use {offsets.remedy}")
+    judgement.fit = {
+        "sample_chi2": sample_chi2,
+        "map_chi2": map_chi2,
+        "sample_dof": None if sample_chi2 is None else round(evidence.samples.freedom),
+        "map_dof": None if map_chi2 is None else round(evidence.between.freedom),
+        "verdict": verdict,
+        "causes": [cause._asdict() for cause in causes],
+        "suspect_pairs": dict(sorted(suspects.items())),
+    }
+    return judgement
+
+
+def _over(value: float | None, scale: float) -> float | None:
+    return value / scale if value is not None and scale else None
+
+
+def _white_level(residual: float, look: Look | None) -> float:
+    """The fit's residual is the more precise, unless the spectrum shows that it is not white."""
+    if look and 0 < look["white"] < residual * math.exp(-5 * look["white_error"]):
+        return look["white"]
+    return residual
+
+
+def _measured_scales(evidence: Evidence, levels: Mapping[str, float]) -> tuple[float, float, float]:
+    """What white noise at the measured levels would give for each chi-square, and at most."""
+    if not evidence.fits:
+        pooled = evidence.samples.reduced(noise_known=False) or 0.0
+        looks = evidence.looks.values()
+        white = {
+            key: float(np.mean([look[key] for look in looks]))
+            for key in ("white", "white_error")
+            if looks
+        }
+        # A few looks cannot stand for pairs that were not looked at.
+        return (
+            _white_level(pooled, white if len(looks) == len(evidence.samples_used) else None),
+            0.0,
+            0.0,
+        )
+    if not levels:
+        return 0.0, 0.0, 0.0
+    values = np.array(list(levels.values()))
+    freedom = np.array([evidence.fits[name].freedom for name in levels])
+    # A pair that outweighs the others sets the map, and so hardly differs from it.
+    shares = np.array([evidence.samples_used[name] for name in levels])
+    apart = 1 - shares / shares.sum() + 1e-12
+    return (
+        float(np.average(values, weights=freedom)),
+        float(np.average(values, weights=apart)),
+        float(values.max()),
+    )
+
+
+def _robust_levels(evidence: Evidence, levels: Mapping[str, float]) -> dict[str, float]:
+    """The lower of what the fit and the spectrum say: a bright sky raises the second alone."""
+    if not evidence.fits:
+        return {name: look["white"] for name, look in evidence.looks.items() if look["is_flat"]}
+    return {
+        name: level
+        for name, level in levels.items()
+        if evidence.fits[name].freedom > 100
+        # Leakage within pixels, which one pair may well have alone, is not flat.
+        and (
+            level < 1
+            or not evidence.noise_known
+            or evidence.looks.get(name, {}).get("is_flat", True)
+        )
+    }
+
+
+def _explain(evidence: Evidence, looks: Mapping[str, Look], samples_fail: bool) -> list[Cause]:
+    """Keep the findings that are of the misfit's size: the sky makes far larger ones."""
+    options, kept = evidence.options, []
+    between = evidence.between.residual / max(evidence.between.freedom, 1)
+    explained = unexplained = 0.0
+    for name, look in looks.items():
+        fit = evidence.fits.get(name, evidence.samples)
+        residual = fit.residual / max(fit.freedom, 1)
+        white = min(look["white"], 1.0) if evidence.noise_known else look["white"]
+        excess = max(residual - white, 0.02 * white)
+        limits = dict.fromkeys(("plate", "azimuth", "offsets"), 30 * max(excess, between - white))
+        limits["drifts"] = math.inf if look["drift_is_certain"] else 5 * excess
+        powers = dict(look["powers"])
+        if 0 not in options["spins"] and options["method"] == "fourier" and has_offset(look):
+            powers["offsets"] = look["mean"] ** 2
+        powers = {kind: power for kind, power in powers.items() if power <= limits[kind]}
+        kept.append(look | {"powers": powers})
+        explained, unexplained = explained + sum(powers.values()), unexplained + excess
+    causes = causes_in_time(kept, options)
+    if causes and explained > 0.03 * unexplained:
+        return causes
+    if wrong_sigma := _wrong_sigma(evidence, looks):
+        return [*causes, wrong_sigma]
+    return [*causes, sky_cause(options, has_hwp=evidence.has_hwp, pairs_only=not samples_fail)]
+
+
+def _wrong_sigma(evidence: Evidence, looks: Mapping[str, Look]) -> Cause | None:
+    """White noise, only more of it: the spectrum is flat, and as high as the fit's residual."""
+    level = evidence.samples.reduced(noise_known=True)
+    if not (evidence.noise_known and looks and level and level > _LARGE):
+        return None
+    for name, look in looks.items():
+        own = evidence.fits.get(name, evidence.samples).reduced(noise_known=True) or level
+        if not look["is_flat"] or abs(look["white"] / own - 1) > 0.05 + 5 * look["white_error"]:
+            return None
+    text = (
+        f"white noise {math.sqrt(level):.3g} times as large as sigma says; correct sigma in the "
+        "input to each pair's measured_sigma in summary.json"
+    )
+    return Cause("sigma", text, None)
+
+
+def _misfit_warning(sample_chi2: float | None, map_chi2: float | None, causes: list[Cause]) -> str:
+    text = (
+        f"the model does not fit: {quote_chi2(sample_chi2, map_chi2)}, where white noise gives 1, "
+        "so the errors of Q and U are larger than cov.fits says"
+    )
+    if not causes:
+        return text
+    if len(causes) == 1 and causes[0].remedy:
+        return f"{text}. Likely cause: {causes[0].text}. Try {causes[0].remedy}"
+    text += f". Likely cause{'s' * (len(causes) > 1)}: {'; '.join(cause.text for cause in causes)}"
+    remedies = " ".join(
+        cause.remedy for cause in causes if cause.remedy and cause.cause != "subpixel"
+    )
+    later = "".join(f", and then {c.remedy}" for c in causes if c.remedy and c.cause == "subpixel")
+    return f"{text}. Try {remedies}{later}" if remedies else text
+
+
+def quote_chi2(sample_chi2: float | None, map_chi2: float | None) -> str:
+    figures = {"sample": sample_chi2, "map": map_chi2}
+    return " and ".join(
+        f"{kind} chi2 is {value:{'.3f' if value < 100 else ',.0f' if value < 1e7 else '.3g'}}"
+        for kind, value in figures.items()
+        if value is not None
+    )
+
+
+def left_by_baselines(
+    baseline_s: float, knee_hz: float, slope: float, rate_hz: float
+) -> tuple[float, float]:
+    """The 1/f noise that is too quick for the baselines, over the white level.
+
+    Returns its variance, and its highest spectral density: the most that a pixel's mean can get.
+    """
+    frequency = np.geomspace(min(1e-3 / baseline_s, rate_hz / 4), rate_hz / 2, 400)
+    left = (knee_hz / frequency) ** slope * (1 - np.sinc(frequency * baseline_s) ** 2)
+    variance = np.sum(left[1:] * np.diff(frequency)) / (rate_hz / 2)
+    return float(variance), float(left[frequency >= min(0.1 / baseline_s, rate_hz / 4)].max())

@@ -1,0 +1,174 @@
+"""Gathering, during the one pass, the evidence on whether the model fits.
+
+It is kept in the bookmark, so that a resumed run reports what an unbroken one would.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hpcmap.accumulate.pointing import RECORD, TAG
+from hpcmap.diagnose.family import pack_sketch, sketch_bins
+from hpcmap.diagnose.look import Look, look_at
+from hpcmap.diagnose.verdict import Chi2, Evidence, Judgement, judge, left_by_baselines
+from hpcmap.diagnose.windows import AZIMUTH, N_ROWS, Place, make_window, place_windows, read_rows
+from hpcmap.options import plain_options
+from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.passes import Pass
+from hpcmap.run.rounds import Round
+from hpcmap.solve.products import SparseMap
+from hpcmap.solve.solver import Fit
+
+LOST = "lost"  # set if the run began in a version that did not gather this
+
+_CLOSE_PAIRS = 6  # that are searched for nuisances, besides those that fit worst
+_CLOSE_WINDOWS, _QUICK_WINDOWS = 3, 1
+_SHORTEST, _LONGEST = 1 << 12, 1 << 15
+_SHARE_LOOKED_AT = 0.005
+
+
+class Checks:
+    """For one pass. All but `start` and `take` is collective."""
+
+    def __init__(self, data: Pass) -> None:
+        self._data, self._run, self._pairs = data, data.run, data.selection.pairs
+        self.kept = data.bookmark.checks
+        for key in ("fits", "looks", "sketches"):
+            self.kept.setdefault(key, {})
+        self.sketch_bins = sketch_bins(len(self._pairs))
+        n_close = min(_CLOSE_PAIRS, len(self._pairs))
+        self._close = {self._pairs[k * len(self._pairs) // n_close] for k in range(n_close)}
+        n_samples = sum(self._run.spec.samples[name] for name in self._pairs)
+        affordable = int(_SHARE_LOOKED_AT * n_samples / n_close / _CLOSE_WINDOWS)
+        self._length = min(max(1 << affordable.bit_length() >> 1, 2 * _SHORTEST), _LONGEST)
+
+    def start(self, name: str | None) -> None:
+        """Choose the windows of this group's pair. They do not depend on the number of ranks."""
+        self._name, self._parts = name, [np.empty((0, 2 + N_ROWS))]
+        self._places: list[Place] = []
+        if name is not None:
+            self._segments = self._run.spec.catalog.segments(name)
+            shape = (
+                (_CLOSE_WINDOWS, self._length)
+                if name in self._close
+                else (_QUICK_WINDOWS, _SHORTEST)
+            )
+            self._places = place_windows(self._data.selection.pieces(self._segments), *shape)
+
+    def take(self, samples: Round) -> None:
+        """Keep what falls in a window, as rows that begin with the window and the place in it."""
+        for number, (index, first, last) in enumerate(self._places):
+            observation = self._segments[index].observation
+            for segment, start, place in samples.stretches:
+                low, high = max(first, start), min(last, start + place.stop - place.start)
+                if segment.observation is observation and low < high:
+                    part, shift = np.zeros((high - low, 2 + N_ROWS)), place.start - start
+                    part[:, 0], part[:, 1] = number, np.arange(low - first, high - first)
+                    part[:, 2 : 2 + RECORD] = samples.records[:, low + shift : high + shift].T
+                    if observation.has_azimuth:
+                        part[:, 2 + AZIMUTH] = observation.read_azimuth(low, high)
+                    self._parts.append(part)
+
+    def finish_turn(self, fit: Fit | None) -> None:
+        """`fit` is this rank's part of the pair's own fit, if it had one."""
+        run, group, kept = self._run, self._run.group, self.kept
+        rows, counts = np.concatenate(self._parts), np.zeros(group.size, np.int64)
+        counts[0], self._parts = len(rows), []
+        with run.in_groups():
+            rows = group.exchange(rows, counts)
+            sums = group.sum(np.concatenate([fit.tallies, fit.sketch])) if fit else np.empty(0)
+        found: dict[str, Any] = {}
+        with run.team.together():
+            if group.is_root and self._name is not None:
+                if fit:
+                    found["fits"] = sums[: len(fit.tallies)].tolist()
+                if fit and len(fit.sketch):
+                    found["sketches"] = pack_sketch(sums[len(fit.tallies) :])
+                if look := self._look(rows, found.get("fits")):
+                    found["looks"] = look
+        everyone = run.team.allgather({self._name: found} if found else {})
+        for name, entries in (item for part in everyone for item in part.items()):
+            for key, value in entries.items():
+                kept[key][name] = value
+            if "fits" in entries:
+                kept["worst"] = max(kept.get("worst", 0.0), _level(entries["fits"]))
+
+    def close(self, between: list[float], chi2: SparseMap | None) -> dict[str, Any]:
+        """Hand over what was kept, and put the map of chi-square on the summary's scale."""
+        kept, mark = {**self.kept, "between": between}, self._data.bookmark
+        mark.checks = {}
+        if chi2 is not None:
+            scales = judge_outcome(self._run.spec, {"checks": kept, "counts": mark.counts}).scales
+            for column, scale in zip((0, 2), scales, strict=True):
+                values, freedom = chi2.rows[:, column], chi2.rows[:, column + 1]
+                if scale:
+                    np.divide(values, scale, out=values, where=freedom > 0)
+                else:
+                    values[:], freedom[:] = chi2.product.blank, 0
+        return kept
+
+    def _look(self, rows: np.ndarray, fit: list[float] | None) -> Look | None:
+        spec, windows = self._run.spec, []
+        for number, (index, start, stop) in enumerate(self._places):
+            segment, part = self._segments[index], rows[rows[:, 0] == number]
+            if len(part) < stop - start and self._can_read_again():
+                fields = read_rows(segment, start, stop, spec.options.nside, spec.rotation)
+            else:
+                fields = np.zeros((N_ROWS, stop - start))
+                fields[TAG] = -1
+                fields[:, part[:, 1].astype(np.intp)] = part[:, 2:].T
+            if window := make_window(segment, spec.options.nside, fields):
+                windows.append(window)
+        is_worst = fit is not None and _level(fit) > 1.5 * self.kept.get("worst", 0.0)
+        return look_at(windows, closely=is_worst or self._name in self._close) if windows else None
+
+    def _can_read_again(self) -> bool:
+        """For the windows that went by before a checkpoint."""
+        data = self._data
+        return not (
+            data.corrections or data.selection.stretches or self._run.spec.catalog.has_arrays
+        )
+
+
+def judge_outcome(spec: MapSpec, outcome: dict[str, Any]) -> Judgement:
+    """Not collective."""
+    kept, counts, terms = outcome.get("checks", {}), outcome["counts"], outcome.get("terms") or {}
+    if LOST in kept:
+        kept = {"looks": kept["looks"]}
+    fits = {name: Chi2(*fit) for name, fit in kept.get("fits", {}).items()}
+    samples = Chi2(*kept.get("pooled", np.sum([Chi2(), *fits.values()], axis=0).tolist()))
+    between, options = Chi2(*kept.get("between", ())), plain_options(spec.options)
+    left = np.zeros(2)
+    if terms:
+        # The terms in time take their degrees of freedom from both, roughly in proportion.
+        taken = sum(term["dof"] for term in terms.values())
+        share = max(1 - taken / max(samples.freedom + between.freedom, 1), 0.0)
+        samples, between = (c._replace(freedom=c.freedom * share) for c in (samples, between))
+        fits = {name: fit._replace(freedom=fit.freedom * share) for name, fit in fits.items()}
+        left = np.mean([_left_by_terms(spec, name, term) for name, term in terms.items()], axis=0)
+        options["baseline_s"] = max(term["baseline_s"] or 0 for term in terms.values())
+    evidence = Evidence(
+        fits=fits,
+        samples=samples,
+        between=between,
+        looks=kept.get("looks", {}),
+        sketches=kept.get("sketches", {}),
+        samples_used={name: tally[0] for name, tally in counts.items()},
+        noise_known=spec.noise_known,
+        has_hwp=spec.has_hwp,
+        options=options,
+        left_by_baselines=(float(left[0]), float(left[1])),
+    )
+    return judge(evidence)
+
+
+def _left_by_terms(spec: MapSpec, name: str, term: dict[str, Any]) -> tuple[float, float]:
+    rate_hz = spec.catalog.segments(name)[0].observation.sample_rate_hz
+    if not (rate_hz and term["baseline_s"] and term["knee_hz"] and term["slope"]):
+        return 0.0, 0.0
+    return left_by_baselines(term["baseline_s"], term["knee_hz"], term["slope"], rate_hz)
+
+
+def _level(fit: list[float]) -> float:
+    residual, freedom, _ = fit
+    return residual / max(freedom, 1)
