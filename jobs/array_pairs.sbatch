@@ -6,6 +6,7 @@
 #SBATCH --array=1-4
 #SBATCH --nodes=1
 #SBATCH --ntasks=8
+#SBATCH --threads-per-core=1
 #SBATCH --mem=16G
 #SBATCH --time=01:00:00
 set -eo pipefail

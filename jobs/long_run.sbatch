@@ -5,6 +5,7 @@
 #SBATCH --job-name=hpcmap-long
 #SBATCH --nodes=4
 #SBATCH --ntasks=128
+#SBATCH --threads-per-core=1
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=12:00:00

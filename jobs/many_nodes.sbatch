@@ -6,6 +6,7 @@
 #SBATCH --job-name=hpcmap-2048
 #SBATCH --nodes=8
 #SBATCH --ntasks=256
+#SBATCH --threads-per-core=1
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=04:00:00

@@ -4,6 +4,7 @@
 #SBATCH --job-name=hpcmap
 #SBATCH --nodes=1
 #SBATCH --ntasks=16
+#SBATCH --threads-per-core=1
 #SBATCH --mem=32G
 #SBATCH --time=01:00:00
 set -eo pipefail

@@ -29,9 +29,11 @@ export HPCMAP_SITE
 # launch [SRUN_OPTION...] COMMAND...
 # If one rank dies, --wait ends the others. --kill-on-bad-exit would too, but it can turn the
 # status 75 of a checkpoint into that of a kill. Some versions of srun do not inherit -c.
+# SLURM counts hardware threads as CPUs, so both the job and its steps must ask for whole cores.
 launch() {
     srun --mpi="$HPCMAP_PMI" --kill-on-bad-exit=0 --wait=20 \
-        --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" "$@"
+        --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+        --threads-per-core="${SLURM_THREADS_PER_CORE:-1}" "$@"
 }
 
 # launch_on RANKS COMMAND...

@@ -6,6 +6,7 @@
 #SBATCH --job-name=hpcmap-strong
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=32
+#SBATCH --threads-per-core=1
 #SBATCH --exclusive
 #SBATCH --mem=0
 #SBATCH --time=04:00:00

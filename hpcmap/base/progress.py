@@ -16,10 +16,14 @@ _LOG_EVERY_S = 30.0
 class Progress:
     """A bar on a terminal; plain timed lines anywhere else."""
 
+    newest: "Progress | None" = None  # the one that hears of compilations
+
     def __init__(self, team: Team, *, enabled: bool = True) -> None:
         self._enabled = enabled and team.is_root
         self._started = time.monotonic()
         self._bar: Any = None
+        self.compiling_s = 0.0
+        Progress.newest = self
 
     def say(self, text: str) -> None:
         if not self._enabled:
@@ -46,15 +50,31 @@ class Progress:
             self._bar = None
 
 
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Explain the first such wait of a run, and keep them all out of its rates."""
+    progress, started = Progress.newest, time.monotonic()
+    if progress and not progress.compiling_s:
+        progress.say("compiling kernels for this machine, which can take a minute or two")
+    yield
+    if progress:
+        progress.compiling_s += time.monotonic() - started
+        if progress._bar is not None:
+            progress._bar.unpause()
+
+
 class _LogLines:
     def __init__(self, progress: Progress, total: int, label: str) -> None:
         self._progress, self._total, self._label = progress, total, label
         self._done = 0
-        self._started = self._last_line = time.monotonic()
+        self._started = self._last_line = self._clock()
+
+    def _clock(self) -> float:
+        return time.monotonic() - self._progress.compiling_s
 
     def update(self, count: int) -> None:
         self._done += count
-        now = time.monotonic()
+        now = self._clock()
         if count and (self._done >= self._total or now - self._last_line >= _LOG_EVERY_S):
             self._last_line = now
             rate = self._done / max(now - self._started, 1e-9)
@@ -73,7 +93,7 @@ def printable(text: str) -> str:
 def _on_terminal() -> bool:
     if sys.stderr.isatty():
         return True
-    if not {"PMI_RANK", "PMIX_RANK"} & os.environ.keys():
+    if not {"PMI_RANK", "PMI_ID", "PMIX_RANK"} & os.environ.keys():
         return False
     # mpiexec gives its ranks pipes, so look at where its own output goes.
     import psutil

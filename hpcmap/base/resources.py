@@ -31,24 +31,33 @@ def ranks_on_node() -> int:
     """How many ranks share this node, according to the innermost launcher."""
     return (
         environment_number("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
-        or _step_tasks_on_node()
+        or environment_number("MV2_COMM_WORLD_LOCAL_SIZE")
+        or _entry_for_node("SLURM_STEP_TASKS_PER_NODE")
         or environment_number("PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE")
         or 1
     )
 
 
-def _step_tasks_on_node() -> int | None:
-    """This node's entry in srun's list, where 4(x2),3 means 4, 4 and 3."""
-    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+def _entry_for_node(name: str) -> int | None:
+    """This node's entry in a list of SLURM's, where 4(x2),3 means 4, 4 and 3."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get(name, ""))
     counts = [int(count) for count, repeats in runs for _ in range(int(repeats or 1))]
+    if len(counts) > (environment_number("SLURM_STEP_NUM_NODES") or len(counts)):
+        return min(counts)  # the list is the job's, and the node's number is the step's
     node = environment_number("SLURM_NODEID") or 0
     return counts[node] if node < len(counts) else None
+
+
+def _slurm_cpus() -> int | None:
+    """On this node. A step counts the idle threads of whole cores too, which the job does not."""
+    counts = environment_number("SLURM_CPUS_ON_NODE"), _entry_for_node("SLURM_JOB_CPUS_PER_NODE")
+    return min(filter(None, counts), default=None)
 
 
 def cores_per_rank() -> int:
     allowed = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     shared = list(_cgroup_cores())
-    if on_node := environment_number("SLURM_CPUS_ON_NODE"):
+    if on_node := _slurm_cpus():
         shared.append(on_node)
     # Without SLURM's word, there is no telling whether other ranks have the same affinity.
     own = environment_number("SLURM_CPUS_PER_TASK") or allowed // ranks_on_node()
@@ -92,7 +101,7 @@ def node_memory() -> int:
     if per_node := environment_number("SLURM_MEM_PER_NODE"):
         limits.append(per_node << 20)
     elif per_cpu := environment_number("SLURM_MEM_PER_CPU"):
-        cpus = environment_number("SLURM_CPUS_ON_NODE") or cores_per_rank() * ranks_on_node()
+        cpus = _slurm_cpus() or cores_per_rank() * ranks_on_node()
         limits.append(per_cpu * cpus << 20)
     return min(limits)
 

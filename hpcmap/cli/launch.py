@@ -17,8 +17,15 @@ OVERRIDE = "HPCMAP_INDEPENDENT_TASKS"
 
 # The innermost launcher comes first. SLURM_NTASKS is no sign of a launch: every command in a
 # batch script sees it.
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE")
+_RANK_VARIABLES = (
+    "OMPI_COMM_WORLD_RANK",
+    "PMI_ID",  # with PMI_PORT: mpiexec -pmi-port, and MVAPICH's mpirun_rsh
+    "PMI_RANK",
+    "PMIX_RANK",
+    "PALS_RANKID",
+    "ALPS_APP_PE",
+)
 _INTERACTIVE_STEP = 0xFFFFFFF0  # SLURM numbers salloc's shell and the batch script above this
 _WAIT_FOR_MESSAGE_S = 3.0
 _DEVICES = Path("/sys/class")
@@ -37,14 +44,16 @@ def _is_independent() -> bool:
 
 def _is_task_of_srun() -> bool:
     """mpiexec, too, starts its helpers with srun."""
-    by_mpiexec = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"} & os.environ.keys()
+    by_mpiexec = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "PMI_PORT"} & os.environ.keys()
     return "SLURM_STEP_NUM_TASKS" in os.environ and not by_mpiexec
 
 
 def _launched_size() -> int | None:
     """How many processes the launcher started; None if it does not say."""
+    size = environment_number(*_SIZE_VARIABLES)
     step = environment_number("SLURM_STEP_ID") or 0
-    size = environment_number(*_SIZE_VARIABLES[: 2 if step >= _INTERACTIVE_STEP else 3])
+    if size is None and _is_task_of_srun() and step < _INTERACTIVE_STEP:
+        return environment_number("SLURM_STEP_NUM_TASKS")
     if size is None and not any(name in os.environ for name in _RANK_VARIABLES):
         return 1
     return size
@@ -66,7 +75,8 @@ def world() -> "Team":
         if _is_task_of_srun() and re.search(r"^MPICH Device:.*ucx.*ofi", version, re.MULTILINE):
             choose_mpich_transport()
         mpi.Init_thread()
-    if expected is not None and mpi.COMM_WORLD.size < expected:
+    expected = expected or environment_number("MPI_LOCALNRANKS") or 1  # at the least
+    if mpi.COMM_WORLD.size < expected:
         _refuse_mismatch(
             version,
             f"{expected} tasks were launched, but {{library}} sees {mpi.COMM_WORLD.size}, so each "

@@ -3,6 +3,7 @@
 import gc
 import sys
 import traceback
+import warnings
 from importlib import import_module
 from typing import NoReturn
 
@@ -48,6 +49,8 @@ def cli() -> None:
 
 def main() -> NoReturn:
     limit_thread_pools()
+    if launched_rank():
+        warnings.filterwarnings("ignore", module="hpcmap.kernels.jit")  # rank 0 says the same
     gc.set_threshold(50_000)  # by default the collector runs hundreds of times during imports
     try:
         status = cli.main(prog_name="hpcmap", standalone_mode=False)

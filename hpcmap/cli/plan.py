@@ -23,7 +23,7 @@ from hpcmap.options import MapOptions, parse_options, parse_value
     "--node-cores",
     type=click.IntRange(1),
     metavar="N",
-    help="Of a compute node. Default: this one's.",
+    help="Of a compute node, not counting hardware threads. Default: this one's.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
 @options_of(MapOptions)

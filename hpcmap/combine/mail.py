@@ -20,7 +20,7 @@ from hpcmap.accumulate.tiles import local_tile, owner
 from hpcmap.base.resources import ranks_on_node
 from hpcmap.base.team import Team
 from hpcmap.kernels.jit import kernel
-from hpcmap.kernels.memory import prefetch
+from hpcmap.kernels.memory import fence, prefetch
 
 SHARED_FOLDER = Path("/dev/shm")  # where MPI libraries on Linux keep shared windows too
 _LARGEST_SHARE = 0.25  # of its free space, which MPI also needs, and a container has little of
@@ -32,7 +32,8 @@ class Mail:
     """A slot for each receiver and sender, twice over: one round is read as the next is written.
 
     A collective must come between two calls of `post`, and between `post` and `collect`. That
-    keeps the ranks in step, and makes what one has written visible to the others.
+    keeps the ranks in step, but MPI does not promise that it orders their reads and writes, which
+    ARM and POWER CPUs are free to shuffle. So every use of the slots stands between two fences.
     """
 
     def __init__(self, team: Team, slots: np.ndarray) -> None:
@@ -54,17 +55,21 @@ class Mail:
         rank, records = self._team.rank, self._slots.reshape(-1)
         starts = self._starts(self._ranks, rank)
         places, stops = starts + 1, starts + self._length
+        _fence()
         n_left = _route(fields, count, rank, sums.buckets, records, places, stops)
         records[starts * RECORD] = counts = places - starts - 1
+        _fence()
         self._team.bytes_sent += int(counts.sum()) * RECORD * 8
         return n_left
 
     def collect(self, sums: Accumulator) -> None:
         """Give `sums` what the others posted last."""
         self.is_waiting = False
+        _fence()
         counts = self._slots[self._team.rank, self._side, :, 0, 0].astype(np.int64)
         starts = self._starts(self._team.rank, self._ranks) + 1
         sums.add_stretches(self._slots.reshape(-1, RECORD), starts, starts + counts)
+        _fence()
 
 
 def slot_length(ranks: int, round_samples: int) -> int:
@@ -107,6 +112,11 @@ def _shared_memory(team: Team, bytes_each: int) -> mmap.mmap | None:
             os.posix_fallocate(opened.fileno(), team.rank * bytes_each, bytes_each)
             memory = mmap.mmap(opened.fileno(), 0)
         return None if team.any(memory is None) else memory
+
+
+@kernel
+def _fence() -> None:
+    fence()
 
 
 @kernel

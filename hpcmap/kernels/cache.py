@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from hpcmap.base.files import whole_file
+from hpcmap.base.progress import compiling
 from hpcmap.kernels.machine import Code
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -23,11 +24,12 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 def fetch(name: str, compile_now: Callable[[], Code]) -> Code:
     """On an empty cache one rank compiles while the others wait, and then load its work."""
     if (folder := cache_folder()) is None:
-        return compile_now()
+        with compiling():
+            return compile_now()
     path = folder / f"{name}.kernel"
     if code := _read(path):
         return code
-    with _first_or_after(path.with_suffix(".lock")):
+    with compiling(), _first_or_after(path.with_suffix(".lock")):
         if code := _read(path):
             return code
         code = compile_now()

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcmap.base.progress import compiling
 from hpcmap.kernels import cache, machine
 from hpcmap.kernels.marks import fingerprint, inline  # noqa: F401 (imported with `kernel`)
 
@@ -34,8 +35,11 @@ class Kernel:
     def __call__(self, *arguments: Any) -> int:
         kinds = _kind_of(arguments)
         if (routine := self.routines.get(kinds)) is None:
-            routine = self._load(kinds) if loader_works() else _build().dispatcher(self.function)
-            self.routines[kinds] = routine
+            if not loader_works():
+                with compiling():  # which numba does in the first call
+                    self.routines[kinds] = _build().dispatcher(self.function)
+                    return self.routines[kinds](arguments)
+            routine = self.routines[kinds] = self._load(kinds)
         return routine(arguments)
 
     def __repr__(self) -> str:

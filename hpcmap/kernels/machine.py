@@ -15,10 +15,10 @@ import llvmlite
 import numpy as np
 from llvmlite import binding as llvm
 
-# The releases with which `Routine` has passed tests/kernels.
-TESTED_NUMBA = ("0.68",)
-TESTED_NUMPY = ("2.4",)
-IDLE_SETTINGS = re.compile("THREAD|CACHE")  # those of numba that leave the code alone
+# The releases with which `Routine` has passed tests/kernels and the release's default maps.
+TESTED_NUMBA = ("0.61", "0.62", "0.63", "0.64", "0.65", "0.66", "0.67", "0.68")
+TESTED_NUMPY = ("2.0", "2.1", "2.2", "2.3", "2.4")
+IDLE_SETTINGS = re.compile("THREAD|CACHE|DISABLE_JIT")  # those of numba that leave the code alone
 
 # numba's calling convention: a status, with pointers for the result and for an exception.
 _ENTRY = ctypes.PYFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.py_object)

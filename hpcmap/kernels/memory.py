@@ -43,6 +43,11 @@ def prefetch(array: np.ndarray, index: int) -> None:
 
 
 @primitive
+def fence() -> None:
+    """Finish all reads and writes of memory before any later one starts."""
+
+
+@primitive
 def read_rows(
     table: np.ndarray, starts: np.ndarray, first: int, column: int, scratch: np.ndarray
 ) -> None:

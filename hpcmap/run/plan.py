@@ -131,6 +131,7 @@ def make_plan(
             "nodes": n_nodes,
             "ntasks": ranks,
             "cpus-per-task": 1,
+            "threads-per-core": 1,
             "mem": f"{math.ceil(request * per_node / _NODE_SHARE / (1 << 20))}M",
             "time": f"{minutes // 60:02}:{minutes % 60:02}:00",
         },

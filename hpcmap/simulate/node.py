@@ -9,10 +9,12 @@ import numpy as np
 import psutil
 from numpy.typing import DTypeLike
 
-from hpcmap.base.resources import node_memory, resident_memory
+from hpcmap.base.resources import format_size, node_memory, resident_memory
 from hpcmap.base.team import Team, is_on_every_rank
 from hpcmap.combine.mail import SHARED_FOLDER
 from hpcmap.errors import InputError
+
+_MPI_BYTES = 16 << 20  # of shared memory, for each rank
 
 
 def available_bytes() -> int:
@@ -52,15 +54,21 @@ class Node:
 
     def _check_room(self, n_bytes: int) -> None:
         """Memory is only claimed when it is written, and by then a lack of it kills the job."""
-        room = {"free memory": available_bytes()}
+        smaller = "lower sky.lmax or accuracy.oversampling, or raise accuracy.mode_tolerance"
+        room = [(available_bytes(), f"free memory; {smaller}")]
         if self.size > 1 and SHARED_FOLDER.is_dir():
-            room[f"free space in {SHARED_FOLDER}"] = shutil.disk_usage(SHARED_FOLDER).free
-        for name, free in room.items():
+            shared = shutil.disk_usage(SHARED_FOLDER)
+            enough = format_size(2 * (shared.used + n_bytes) + _MPI_BYTES * self.size).lower()
+            remedy = (
+                f"free space in {SHARED_FOLDER}, where its ranks share it. Enlarge that (in a "
+                f"container: docker run --shm-size={enough}), or run one rank a node, or {smaller}"
+            )
+            room.append((shared.free, remedy))
+        for free, lack in room:
             if n_bytes > free:
                 raise InputError(
                     f"the simulated sky needs {n_bytes / 1e9:.3g} GB more on each node, which has "
-                    f"{free / 1e9:.3g} GB of {name}; lower sky.lmax or accuracy.oversampling, "
-                    "or raise accuracy.mode_tolerance"
+                    f"{free / 1e9:.3g} GB of {lack}"
                 )
 
     def publish(self) -> None:

@@ -16,6 +16,8 @@ Cards = dict[str, str | int | float]
 
 def format_header(cards: Cards) -> bytes:
     lines = [line for keyword, value in cards.items() for line in _lines(keyword, value)]
+    if any(line.startswith("CONTINUE") for line in lines):
+        lines += _lines("LONGSTRN", "OGIP 1.0")  # tells older readers of the convention
     text = "".join(line.ljust(_CARD) for line in [*lines, "END"])
     return text.ljust(len(text) + -len(text) % FITS_BLOCK).encode("ascii")
 

@@ -1,7 +1,6 @@
 """Keeping a second job out of an output folder."""
 
 import contextlib
-import errno
 import fcntl
 import os
 import random
@@ -19,20 +18,23 @@ from hpcmap.base.resources import environment_number
 from hpcmap.errors import InputError
 
 _DYING_S = 1.0  # a killed run holds its lock until its memory has been freed
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 # Options of Lustre and NFS under which flock succeeds, unseen by other nodes.
 _NODE_ONLY_LOCKS = {"localflock", "nolock", "local_lock=flock", "local_lock=all"}
-_CLAIM = re.compile(r"\.lock-[0-9a-f]+-(?P<pid>\d+)-(?P<job>\d*)-(?P<restarts>\d+)-(?P<host>.*)")
+_CLAIM = re.compile(
+    r"\.lock-(?P<flocked>L?)[0-9a-f]+-(?P<pid>\d+)-(?P<job>\d*)-(?P<restarts>\d+)-(?P<host>.*)"
+)
 _CLAIM_ATTEMPTS = 6
 _ENDED = ("CANCELLED", "COMPLETED", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT")
 
 
 @contextlib.contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
-    """Hold the folder, or raise InputError if another run does."""
-    with contextlib.ExitStack() as stack:
-        if not stack.enter_context(_flock(folder)) or _locks_stay_on_node(folder):
-            stack.enter_context(_claim(folder))
+    """Hold the folder, or raise InputError if another run does.
+
+    A run that has the lock puts up a claim too: a folder may have locks on one node and none on
+    the next, as on a Cray's login and compute nodes.
+    """
+    with _flock(folder) as has_lock, _claim(folder, has_lock and not _locks_stay_on_node(folder)):
         yield
 
 
@@ -50,9 +52,9 @@ def _flock(folder: Path) -> Iterator[bool]:
                     continue
                 file.seek(0)
                 raise InputError(_in_use(folder, file.read() or "just starting")) from None
-            except OSError as error:
-                if error.errno not in _NO_LOCKS:
-                    raise
+            except OSError:  # each file system has its own way to say that it has no locks
+                if not os.fstat(file.fileno()).st_size:
+                    path.unlink(missing_ok=True)
                 break
             if not _is_same_file(path, file.fileno()):
                 continue  # its last holder removed it in the meantime
@@ -65,7 +67,6 @@ def _flock(folder: Path) -> Iterator[bool]:
             finally:
                 path.unlink(missing_ok=True)
             return
-    path.unlink(missing_ok=True)
     yield False
 
 
@@ -84,19 +85,18 @@ def _locks_stay_on_node(folder: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _claim(folder: Path) -> Iterator[None]:
-    """Without locks: put up a file that names this process, and only then look for others.
+def _claim(folder: Path, flocked: bool) -> Iterator[None]:
+    """Put up a file that names this process, and only then look for others.
 
     Of two runs, at least one sees the other. If both do, both step back and try again.
     """
     job, restarts = _slurm_job()
-    ours = folder / (
-        f".lock-{uuid.uuid4().hex[:8]}-{os.getpid()}-{job}-{restarts}-{socket.gethostname()}"
-    )
+    token = "L" * flocked + uuid.uuid4().hex[:8]
+    ours = folder / f".lock-{token}-{os.getpid()}-{job}-{restarts}-{socket.gethostname()}"
     for _ in range(_CLAIM_ATTEMPTS):
         ours.touch()
         try:
-            if (rival := _living_rival(ours)) is None:
+            if (rival := _living_rival(ours, flocked)) is None:
                 yield
                 return
         finally:
@@ -107,11 +107,12 @@ def _claim(folder: Path) -> Iterator[None]:
     raise InputError(f"{_in_use(folder, holder)}. If it has ended, delete {folder / rival[0]}")
 
 
-def _living_rival(ours: Path) -> re.Match[str] | None:
+def _living_rival(ours: Path, flocked: bool) -> re.Match[str] | None:
     """Another claim whose run may be alive. Those of dead runs are cleared away."""
     for path in ours.parent.iterdir():
         if path != ours and (claim := _CLAIM.fullmatch(path.name)):
-            if not _has_ended(claim):
+            # One that held the lock has ended, if this run holds it now.
+            if not ((flocked and claim["flocked"]) or _has_ended(claim)):
                 return claim
             path.unlink(missing_ok=True)
     return None

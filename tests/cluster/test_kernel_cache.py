@@ -124,6 +124,18 @@ def test_a_cache_that_others_can_write_is_not_used(tmp_path):
     assert list(tmp_path.glob("own/*/total.*.kernel"))
 
 
+@pytest.mark.parametrize("way", ["", "numba"])
+def test_kernels_are_compiled_even_where_numba_is_told_not_to(tmp_path, way):
+    script = (
+        "import numba, numpy as np; from hpcmap.combine.mail import _fence; _fence()\n"
+        "from hpcmap.result import _place; sky = np.zeros((1, 3))\n"
+        "_place(np.array([2]), np.ones((1, 1)), sky); print(sky, numba.config.DISABLE_JIT)"
+    )
+    env = {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path), "HPCMAP_KERNELS": way}
+    run = run_python("-W", "error::UserWarning", "-c", script, env=env)
+    assert run.stdout == "[[0. 0. 1.]] 1\n"
+
+
 def test_kernels_run_where_nothing_can_be_written(read_only):
     env = read_only["env"] | {"TMPDIR": str(read_only["cwd"])}
     assert run_kernel(read_only["cwd"], **read_only | {"env": env}) == ["compiled"]
@@ -187,7 +199,7 @@ def test_ranks_map_from_a_read_only_install_and_home(survey, tmp_path, read_only
     arguments = [*survey.arguments(tmp_path), "--dtype=float64"]
     run = run_hpcmap("map", *arguments, ranks=3, **read_only)
     survey.check(tmp_path)
-    assert "Warning" not in run.stderr
+    assert "Warning" not in run.stderr and run.stderr.count("compiling kernels") == 1
     # The kernels that only several ranks need were added, and the others not compiled again.
     after = {path: path.stat().st_mtime_ns for path in cache.rglob("*.kernel")}
     assert len(before) > 3 and before.items() < after.items()
@@ -205,7 +217,7 @@ print("loaded:", *sorted({"astropy", "numba", "numpy", "scipy"} & sys.modules.ke
 def test_a_run_on_a_warm_cache_needs_neither_the_compiler_nor_astropy(survey, tmp_path):
     for out in (tmp_path / "first", tmp_path / "second"):
         run = run_python("-c", MAP_AND_LIST_LIBRARIES, "map", *survey.arguments(out))
-    assert run.stdout.splitlines()[-1] == "loaded: numpy"
+    assert run.stdout.splitlines()[-1] == "loaded: numpy" and "compiling" not in run.stderr
     assert json.loads((out / "summary.json").read_text())["versions"]["numba"] == numba.__version__
 
 

@@ -37,6 +37,20 @@ def test_the_library_in_use_is_that_of_the_launcher():
     assert run_python("-c", script, ranks=2).stdout.startswith(f"2 {vendor}")
 
 
+@needs_mpich
+@pytest.mark.parametrize("outer", [{}, SRUN_TASK | {"SLURM_STEP_NUM_TASKS": "1"}])
+def test_a_launcher_that_speaks_pmi_over_a_port_makes_one_job(survey, tmp_path, outer):
+    launcher = [Path(sys.prefix, "bin", "mpiexec"), "-launcher", "fork", "-pmi-port", "-n", "2"]
+    run = run_hpcmap("map", *survey.arguments(tmp_path), wrapper=launcher, env=MPICH | outer)
+    assert survey.check(tmp_path)["ranks"] == 2 and run.stdout.count("wrote ") == 1
+
+
+def test_a_task_of_mpirun_rsh_knows_its_place(monkeypatch):
+    variables = {"PMI_PORT": "node:1", "PMI_ID": "5", "MV2_COMM_WORLD_SIZE": "8"}
+    monkeypatch.setattr(os, "environ", SRUN_TASK | variables)
+    assert (launch.launched_rank(), launch._launched_size()) == (5, 8)
+
+
 def test_one_process_needs_no_mpi_library(survey, tmp_path):
     probe = run_python("-c", "from mpi4py import MPI", env=NO_LIBRARY, status=1)
     assert "cannot load MPI library" in probe.stderr
@@ -68,8 +82,9 @@ def test_a_task_of_srun_with_the_wrong_pmi_is_refused(survey, tmp_path, variable
     [
         (["mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe"], MPICH),
         ([Path(sys.prefix, "bin", "mpiexec")], OPEN_MPI),
+        ([Path(sys.prefix, "bin", "mpiexec"), "-pmi-port"], OPEN_MPI),
     ],
-    ids=["mpich under open mpi", "open mpi under mpich"],
+    ids=["mpich under open mpi", "open mpi under mpich", "over a port"],
 )
 def test_the_mpiexec_of_another_library_is_refused(survey, tmp_path, launcher, library):
     out = tmp_path / "out"

@@ -1,5 +1,6 @@
 """Two jobs aimed at one output folder."""
 
+import contextlib
 import errno
 import fcntl
 import multiprocessing
@@ -7,6 +8,7 @@ import os
 import socket
 import time
 from types import SimpleNamespace
+from unittest import mock
 
 import psutil
 import pytest
@@ -36,12 +38,13 @@ OutputFolder.publish = publish_late
 MAIN = "from hpcmap.cli.main import main; main()"
 
 
+def refuse_locks(*_):
+    raise OSError(524, "Unknown error 524")  # as Cray's DVS does
+
+
 @pytest.fixture
 def no_flock(monkeypatch):
-    def refuse(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(fcntl, "flock", refuse_locks)
 
 
 @pytest.fixture(params=["flock", "no flock"])
@@ -121,6 +124,32 @@ def test_contenders_never_hold_the_folder_together(tmp_path, any_file_system):
         child.kill()
     assert [child.exitcode for child in children] == [0] * 6
     assert not any(folder.iterdir())
+
+
+@pytest.mark.parametrize("number", [524, errno.ENOLCK, errno.ENOSYS, errno.EINVAL, errno.EIO])
+def test_any_failure_of_flock_falls_back_on_a_claim(tmp_path, monkeypatch, number):
+    monkeypatch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(number, "no")))
+    assert_free(tmp_path)
+    with lock_folder(tmp_path):
+        assert_taken(tmp_path, f"process {os.getpid()}")
+
+
+def test_a_node_with_locks_and_one_without_keep_each_other_out(tmp_path):
+    without_locks = mock.patch("fcntl.flock", refuse_locks)
+    with lock_folder(tmp_path):
+        with without_locks:
+            assert_taken(tmp_path, "in use")
+        assert_taken(tmp_path, "in use")
+    with contextlib.ExitStack() as stack:
+        with without_locks:
+            stack.enter_context(lock_folder(tmp_path))
+        assert_taken(tmp_path, "in use")
+    assert_free(tmp_path)
+
+
+def test_with_locks_a_run_killed_on_another_node_does_not_keep_the_folder(tmp_path):
+    die_holding(tmp_path, host="far-away")
+    assert_free(tmp_path)
 
 
 def test_a_killed_run_does_not_keep_the_folder(tmp_path, any_file_system):

@@ -14,7 +14,7 @@ import time
 import pytest
 from support.launch import finish, mpiexec, run_hpcmap
 
-from hpcmap.base.progress import Progress
+from hpcmap.base.progress import Progress, compiling
 from hpcmap.base.team import Team
 
 TIMED_LINE = re.compile(r"\[ *\d+\.\d s\] [^\x00-\x1f]+")
@@ -46,6 +46,7 @@ def screen_of(command):
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_terminal_gets_one_bar(survey, tmp_path, ranks):
     launcher = mpiexec(ranks) if ranks else []
+    run_hpcmap("map", *survey.arguments(tmp_path / "compiled"), ranks=ranks)
     screen = screen_of(
         [*launcher, sys.executable, "-m", "hpcmap", "map", *survey.arguments(tmp_path)]
     )
@@ -83,4 +84,19 @@ def test_a_long_run_logs_every_half_minute(monkeypatch, capsys):
         r"[   60.0 s] pair \x1b[2J: 60% of 1,000 samples, 10 a second, 40 s left",
         r"[   90.0 s] pair \x1b[2J: 90% of 1,000 samples, 10 a second, 10 s left",
         r"[  100.0 s] pair \x1b[2J: 100% of 1,000 samples, 10 a second",
+    ]
+
+
+def test_compiling_is_announced_once_and_left_out_of_the_forecast(monkeypatch, capsys):
+    now = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    with Progress(Team()).bar(1000, "mapping") as bar:
+        for _ in range(2):
+            with compiling():
+                now[0] += 50
+            now[0] += 15
+            bar.update(150)
+    assert capsys.readouterr().err.splitlines() == [
+        "[    0.0 s] compiling kernels for this machine, which can take a minute or two",
+        "[  130.0 s] mapping: 30% of 1,000 samples, 10 a second, 70 s left",
     ]

@@ -45,6 +45,8 @@ def node(monkeypatch, tmp_path):
         ({"SLURM_MEM_PER_NODE": 0}, 100),  # --mem=0 is the whole node
         ({"SLURM_MEM_PER_NODE": 500_000}, 100),
         ({"SLURM_MEM_PER_CPU": 2048, "SLURM_CPUS_ON_NODE": 6}, 12),
+        # With --threads-per-core=1, a step still counts both threads of each core.
+        ({"SLURM_MEM_PER_CPU": 1024, "SLURM_CPUS_ON_NODE": 8, "SLURM_JOB_CPUS_PER_NODE": 4}, 4),
         ({"job/step/memory.max": 3 * GIB, "SLURM_MEM_PER_NODE": 8192}, 3),
         ({"job/step/memory.max": "max", "job/memory.max": 5 * GIB}, 5),
         ({"job/step/memory.max": ""}, 100),
@@ -70,6 +72,8 @@ def test_each_node_finds_its_own_count_of_tasks(node, node_id, tasks):
         ({}, 64),
         ({"MPI_LOCALNRANKS": 5}, 12),
         ({"OMPI_COMM_WORLD_LOCAL_SIZE": 100}, 1),
+        ({"MV2_COMM_WORLD_LOCAL_SIZE": 16}, 4),
+        ({"MPI_LOCALNRANKS": 4, "SLURM_CPUS_ON_NODE": 8, "SLURM_JOB_CPUS_PER_NODE": "4(x2)"}, 1),
         ({"MPI_LOCALNRANKS": 4, "OMP_NUM_THREADS": 2}, 2),
         ({"MPI_LOCALNRANKS": 4, "OMP_NUM_THREADS": 64}, 16),
         ({"SLURM_STEP_TASKS_PER_NODE": "4(x2)", "SLURM_CPUS_ON_NODE": 8}, 2),

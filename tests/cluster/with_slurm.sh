@@ -58,7 +58,7 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 MinJobAge=3600
 # The nodes claim enough for the templates' requests, whatever this machine has.
 SlurmdParameters=config_overrides
-NodeName=DEFAULT CPUs=128 RealMemory=256000
+NodeName=DEFAULT Sockets=2 CoresPerSocket=64 ThreadsPerCore=2 RealMemory=256000
 NodeName=node1 NodeHostname=$(hostname -s) NodeAddr=127.0.0.1 Port=16818
 NodeName=node2 NodeHostname=$(hostname -s) NodeAddr=127.0.0.1 Port=16819
 PartitionName=main Nodes=ALL Default=YES State=UP

@@ -19,7 +19,8 @@ def test_any_text_comes_back_as_it_was():
             assert len(written) % 2880 == 0
             assert read_string(written.decode()) == text
             if not {"'", "/"} <= set(text):  # astropy takes some of those for a comment
-                assert dict(fits.Header.fromstring(written)) == {"PAIR": text, "NEXT": 1}
+                notice = {"LONGSTRN": "OGIP 1.0"} if b"CONTINUE" in written else {}
+                assert dict(fits.Header.fromstring(written)) == {"PAIR": text, "NEXT": 1} | notice
 
 
 def read_string(header):

@@ -1,9 +1,11 @@
 """From a kernel's Python function to an object file that runs without numba."""
 
+import contextlib
 import ctypes
 import functools
+import os
 import runpy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any
 
@@ -22,6 +24,18 @@ _PUBLIC: dict[str, Any] = {"error_model": "numpy", "forceinline": True}
 _BARE: Any = _PUBLIC | {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for debugging a program's own functions. Kernels have to be compiled."""
+    settings: Any = numba.config
+    settings.reload_config()
+    disabled, settings.DISABLE_JIT = settings.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        settings.DISABLE_JIT = disabled
+
+
 def compile_kernel(function: Any, kinds: tuple[Any, ...], tools: Any) -> machine.Code:
     """Other runs may use the code if it calls nothing of numba's, and `tools` really made it."""
     module, name = translate(function, kinds)
@@ -36,6 +50,7 @@ def compile_kernel(function: Any, kinds: tuple[Any, ...], tools: Any) -> machine
     return machine.Code(machine.new_target_machine().emit_object(module), name, is_reusable)
 
 
+@_jit_enabled()
 def translate(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[llvm.ModuleRef, str]:
     """The optimised LLVM code, and the name of its entry."""
     body, unpack = _compiled_form(function, marks.fingerprint(function), True), unpacker(kinds)
@@ -47,10 +62,15 @@ def translate(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[llv
     return module, compiled.fndesc.llvm_func_name
 
 
+@_jit_enabled()
 def dispatcher(function: Callable[..., Any]) -> Callable[[Any], int]:
     """The same kernel through numba's public interface."""
     compiled = _compiled_form(function, marks.fingerprint(function), False)
-    return lambda arguments: compiled(*_widened(arguments)) or 0
+
+    def call(arguments: Any) -> int:
+        return compiled(*_widened(arguments)) or 0
+
+    return _jit_enabled()(call) if os.environ.get("NUMBA_DISABLE_JIT") else call
 
 
 def _widened(value: Any) -> Any:

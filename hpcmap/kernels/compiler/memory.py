@@ -82,6 +82,15 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.intp), lower
 
 
+@intrinsic
+def fence(_: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.fence("seq_cst")
+        return context.get_dummy_value()
+
+    return types.void(), lower
+
+
 def _transpose(builder: Any, lines: list[Any]) -> list[Any]:
     """Emit the transpose of a BLOCK x BLOCK matrix, by swapping ever larger sub-blocks."""
     lines = list(lines)

@@ -59,6 +59,13 @@ class Slurm:
         query = ["--noheader", "--states=all", "--array", f"--jobs={job}", f"--Format={name}:200"]
         return self.run("squeue", *query, "--sort=i").stdout.split()
 
+    def cores(self, job):
+        """How many cores a running job holds. Each has two threads, which SLURM calls CPUs."""
+        wait_until(lambda: self.field(job, "State") != ["PENDING"])
+        shown = self.run("scontrol", "--details", "show", "job", job).stdout
+        spans = re.findall(r"(\d+)(?:-(\d+))?", ",".join(re.findall(r"CPU_IDs=(\S+)", shown)))
+        return sum(int(last or first) + 1 - int(first) for first, last in spans) // 2
+
     def log(self, job):
         return "".join(path.read_text() for path in sorted(self.folder.glob(f"slurm-{job}[._]*")))
 

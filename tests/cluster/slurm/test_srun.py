@@ -69,8 +69,9 @@ def test_unevenly_filled_nodes_know_their_own_shares(slurm):
         "print(ranks_on_node(), node_memory() >> 20, thread_count())"
     )
     command = shlex.join(["srun", sys.executable, "-c", script])
-    job = slurm.sbatch("--nodes=2", "--ntasks=3", "--mem-per-cpu=700", f"--wrap={command}")
-    shares = slurm.wait(job).splitlines()
+    request = "--nodes=2", "--ntasks=3", "--threads-per-core=1", "--mem-per-cpu=700"
+    log = slurm.wait(slurm.sbatch(*request, f"--wrap={command}"))
+    shares = [line for line in log.splitlines() if not line.startswith("srun:")]
     assert sorted(shares) == ["1 700 1", "2 1400 1", "2 1400 1"]
 
 

@@ -5,7 +5,7 @@ import sys
 
 import healpy
 import numpy as np
-from support.launch import TESTS
+from support.launch import TESTS, wait_until
 
 OUT = "the maps $(touch oops) *"
 
@@ -24,6 +24,18 @@ def test_slurm_accepts_every_template_as_it_stands(slurm):
     assert len(templates) == 7, "a new template needs a test of its own"
     for template in templates:
         slurm.run("sbatch", "--test-only", "--nodes=2", template)
+        assert "#SBATCH --threads-per-core=1\n" in template.read_text()
+
+
+def test_each_rank_gets_a_whole_core(slurm):
+    stand_in = slurm.folder / "hpcmap"
+    stand_in.write_text("#!/bin/sh\necho started; sleep 100\n")
+    stand_in.chmod(0o755)
+    slurm.env["PATH"] = f"{slurm.folder}:{slurm.env['PATH']}"
+    job = slurm.sbatch(slurm.jobs / "one_node.sbatch")
+    wait_until(lambda: slurm.log(job).count("started") == 16)
+    assert slurm.cores(job) == 16
+    assert " CPUs=32 " in slurm.run("scontrol", "show", "step", f"{job}.0").stdout
 
 
 def test_one_node(slurm, survey):
@@ -70,6 +82,9 @@ def test_many_nodes(slurm, sharp_survey):
 def test_a_template_runs_on_what_plan_asks_for(slurm, survey):
     plan = slurm.run("hpcmap", "plan", survey.tod, "--nside=2", "--ranks=3", "--node-cores=2")
     request = re.findall(r"^#SBATCH (.*)", plan.stdout, re.MULTILINE)
+    alone = slurm.sbatch(*request, "--wrap=sleep 100")
+    assert slurm.cores(alone) == 3
+    slurm.run("scancel", alone)
     job = slurm.sbatch(*request, slurm.jobs / "many_nodes.sbatch", *survey.arguments(OUT))
     slurm.wait(job)
     assert slurm.field(job, "NodeList") == ["node[1-2]"]
