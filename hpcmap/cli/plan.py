@@ -37,7 +37,8 @@ def command(
 ) -> None:
     """Estimate the memory, disk and time of `hpcmap map` with the same input and options.
 
-    It reads a small sample of the input, and allocates nothing large.
+    It times a trial run on excerpts of the input, and allocates nothing large. That also compiles
+    the kernels: launch it on two ranks of a compute node to fill the cache for a large job.
     """
     options = parse_options(MapOptions, given)
     if not options.nside:
@@ -47,6 +48,7 @@ def command(
     import psutil
 
     from hpcmap.base import resources
+    from hpcmap.base.progress import Progress, printable
     from hpcmap.cli.launch import world
     from hpcmap.inputs import open_inputs
     from hpcmap.run.lifecycle import close_observations
@@ -59,10 +61,21 @@ def command(
     )
     spec = make_spec(*open_inputs(inputs, team, options), options, team)
     ranks = ranks or (team.size if team.size > 1 else None)
-    plan = make_plan(spec, team, ranks=ranks, node_memory=node[0], node_cores=node[1])
+    Progress(team).say("timing a trial run, after compiling any kernels that the cache lacks")
+    plan = make_plan(
+        spec, team, ranks=ranks, node_memory=node[0], node_cores=node[1], shrink=_shrink
+    )
     close_observations(spec)
     if team.is_root:
-        click.echo(json.dumps(plan, indent=1) if as_json else _describe(plan, *node))
+        click.echo(json.dumps(plan, indent=1) if as_json else printable(_describe(plan, *node)))
+
+
+def _shrink(observation: Any) -> tuple[Any, float]:
+    if observation.format != "simulation":
+        return observation, 1.0
+    from hpcmap.simulate.miniature import shrink
+
+    return shrink(observation)
 
 
 def _describe(plan: dict[str, Any], node_memory: int, node_cores: int) -> str:
@@ -71,10 +84,10 @@ def _describe(plan: dict[str, Any], node_memory: int, node_cores: int) -> str:
     }
     seconds = dict(plan["seconds"])
     total = seconds.pop("total")
-    reading = (
-        "reading was timed here on a few blocks, and is assumed to scale with the ranks"
+    basis = (
+        f"a trial on {plan['trial']['samples']:,} samples, run here and scaled up"
         if plan["read_was_timed"]
-        else "making the simulation's sky is not included"
+        else f"typical rates of plain mapping; a trial failed: {plan['trial']['failure']}"
     )
     lines = [
         f"input:    {plan['samples']:,} samples of {plan['pairs']} pair(s), "
@@ -86,7 +99,7 @@ def _describe(plan: dict[str, Any], node_memory: int, node_cores: int) -> str:
         "two exist while one is written",
         f"time:     about {total:,.0f} s: "
         + ", ".join(f"{stage} {s:,.1f}" for stage, s in seconds.items()),
-        f"basis:    rates measured on one core of an AMD Zen 5; {reading}",
+        f"basis:    {basis}",
         "",
         f"For nodes of {node_cores} cores and {format_size(node_memory)}, with a margin:",
         *(f"#SBATCH --{key}={value}" for key, value in plan["sbatch"].items()),

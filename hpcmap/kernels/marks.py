@@ -43,7 +43,9 @@ def fingerprint(value: Any) -> str:
         if isinstance(item, tuple):
             return describe(type(item), scope), [describe(member, scope) for member in item]
         if isinstance(item, np.ndarray | np.generic):
-            return item.dtype, item.shape, item.tobytes()
+            return item.dtype.descr, item.shape, item.tobytes()
+        if isinstance(item, np.dtype):
+            return item.descr  # equal types can differ in their repr
         return item, getattr(item, "_fields", None)
 
     return hashlib.sha256(repr(describe(value, {})).encode()).hexdigest()[:32]

@@ -52,6 +52,12 @@ def test_an_edit_to_anything_that_a_kernel_reaches_takes_effect(old, new, change
     assert subject_of(SOURCE.replace(old, new))(5) == 1018 + change
 
 
+def test_a_byte_order_that_is_spelt_out_is_the_same_type():
+    native = np.dtype(float)
+    assert fingerprint(native) == fingerprint(native.newbyteorder("S").newbyteorder("S"))
+    assert fingerprint(native) != fingerprint(native.newbyteorder("S"))
+
+
 def test_other_edits_cost_no_compilation():
     edited = "\n\n" + SOURCE.replace("2, 7", "2, 8").replace("number + UNUSED", "UNUSED")
     assert fingerprint(subject_of(edited).function) == fingerprint(subject_of(SOURCE).function)

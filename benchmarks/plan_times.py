@@ -1,0 +1,81 @@
+"""`hpcmap plan` against the real run: python -m benchmarks.plan_times [WORD...]
+
+Runs the cases whose names hold one of the words, or all. Needs 10 GB in TMPDIR.
+"""
+
+import functools
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+from benchmarks.speed.commands import write_pixels
+from benchmarks.speed.measure import Bench, hpcmap_command, run
+from benchmarks.speed.scan import rate_for, write_files
+
+SIMULATIONS = {
+    "sharp.toml": 'preset = "epic"\nsample_rate_hz = 0.5\nnside = 512\nfwhm_arcmin = 20\n',
+}
+# The input, the ranks, and the options.
+CASES = {
+    "tiny": ("tiny", 2, "--nside 4"),
+    "1e8 samples at Nside 128": ("scan", 1, "--nside 128 --memory 600M"),
+    "1e8 samples at Nside 512": ("scan", 1, "--nside 512"),
+    "1e8 samples at Nside 2048": ("scan", 2, "--nside 2048 --memory 6G"),
+    "tight memory": ("scan", 2, "--nside 512 --memory 800M"),
+    "allreduce": ("scan", 2, "--nside 512 --reduce allreduce"),
+    "all products and a split": ("scan", 1, "--nside 256 --method auto --write all --split halves"),
+    "scattered pixels": ("scattered", 2, "--nside 2048 --memory 2G"),
+    "patch at Nside 8192": ("patch", 1, "--nside 8192 --partial"),
+    "simulated demo": ("demo", 2, "--nside 128 --write all"),
+    "simulated sharp sky": ("sharp.toml", 1, "--nside 256"),
+}
+
+
+@functools.cache
+def write_input(name: str, scratch: Path) -> list:
+    path = scratch / name
+    if name in SIMULATIONS:
+        path.write_text(SIMULATIONS[name])
+        return [path]
+    if name == "tiny":
+        return write_files(path, 10**4, 1, n_files=1)
+    if name == "scan":
+        return write_files(path, 10**8, rate_for(512), dtype="float32")
+    if name == "scattered":
+        pixels = np.random.default_rng(0).choice(12 * 2048**2, 3000, replace=False)
+        return write_pixels(path, 2048, pixels, 3 * 10**7)
+    if name == "patch":
+        return write_pixels(path, 8192, hp.query_disc(8192, (1, 0, 0), 0.035, nest=True), 10**7)
+    return [name]
+
+
+def main(words: list[str], scratch: Path) -> None:
+    bench = Bench(scratch, scratch, scratch, repeats=1)
+    print("| Case | Real | Planned | `--time` | Planned memory over real |\n|---|---|---|---|---|")
+    for name, (source, ranks, options) in CASES.items():
+        if words and not any(word in name for word in words):
+            continue
+        arguments = [*write_input(source, scratch), *options.split()]
+        plan = json.loads(
+            run([*hpcmap_command(ranks), "plan", *arguments, "--ranks", ranks, "--json"])
+        )
+        real = bench.whole_command(arguments, ranks=ranks)
+        stages = {
+            stage: (round(s, 1), real.get(f"{stage}_s")) for stage, s in plan["seconds"].items()
+        }
+        print("planned and real:", stages, file=sys.stderr)
+        memory = plan["peak_memory_bytes"] / real["peak_memory_bytes"]
+        print(
+            f"| {name} | {real['seconds']:.1f} s | {plan['seconds']['total']:.1f} s "
+            f"| {plan['sbatch']['time']} | {memory:.2f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        main(sys.argv[1:], Path(folder))
