@@ -3,7 +3,6 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 from hpcmap.base import signals
@@ -13,15 +12,12 @@ from hpcmap.base.textfile import read_toml
 from hpcmap.errors import InputError
 from hpcmap.inputs import open_inputs
 from hpcmap.options import MapOptions, flag_name, parse_values
-from hpcmap.read.arrays import Pair
 from hpcmap.result import Result
 from hpcmap.run.lifecycle import run_maps
 
-Input = Pair | str | os.PathLike[str]
-
 
 def make_maps(
-    inputs: Input | Iterable[Any],
+    inputs: Any,
     nside: int | None = None,
     *,
     comm: Any = None,
@@ -32,8 +28,9 @@ def make_maps(
     """Make I, Q and U maps with the temperature leakage removed.
 
     Args:
-        inputs: This rank's `Pair`s, of which it may have none; or the same files, folders
-            and simulation TOMLs on every rank.
+        inputs: A TOAST `Data`, a litebird_sim `Simulation`, or this rank's observations of
+            either or its `Pair`s, of which it may have none; or the same files, folders and
+            simulation TOMLs on every rank. Time streams in memory are neither copied nor changed.
         nside: HEALPix resolution, a power of two up to 8192.
         comm: An mpi4py communicator, all of whose ranks make this call. None is one process,
             and needs no MPI library.

@@ -8,43 +8,57 @@ from typing import Any
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.arrays import Pair, observe_arrays
+from hpcmap.read.notes import Notes
 from hpcmap.read.observation import Observation
-from hpcmap.read.options import ReadOptions
+from hpcmap.read.options import ReadOptions, framework_class
 
 
 def open_inputs(
     inputs: Any, team: Team, options: ReadOptions
 ) -> tuple[list[Observation], list[str]]:
-    """The observations in files, folders, simulations and arrays, with notes for the user.
+    """The observations in files, folders, simulations, arrays and pipelines' objects, with notes.
 
-    Collective. Each rank passes its own pairs, but all pass the same paths.
+    Collective. Each rank passes its own pairs and objects, but all pass the same paths.
     """
-    single = isinstance(inputs, str) or not isinstance(inputs, Iterable)
+    single = isinstance(inputs, str) or framework_class(inputs) or not isinstance(inputs, Iterable)
     items = [inputs] if single else list(inputs)
     paths = [Path(item) for item in items if isinstance(item, str | os.PathLike)]
     roots_paths = team.bcast(paths)
     with team.together():
         for item in items:
-            if not isinstance(item, Pair | Observation | str | os.PathLike):
-                raise InputError(f"an input must be a Pair or a path, not {type(item).__name__}")
+            if not (
+                isinstance(item, Pair | Observation | str | os.PathLike) or framework_class(item)
+            ):
+                raise InputError(
+                    "an input must be a Pair or a path, or the data or observations of TOAST or "
+                    f"litebird_sim, not {type(item).__name__}"
+                )
         if paths != roots_paths:
             raise InputError("all ranks must pass the same paths; hpcmap shares out the work")
         simulations = [path for path in paths if _is_simulation(path)]
     observations = [item for item in items if isinstance(item, Observation)]
-    observations += observe_arrays([item for item in items if isinstance(item, Pair)], team)
-    notes: list[str] = []
+    of_memory = Notes()
+    observations += observe_arrays([i for i in items if isinstance(i, Pair)], team, of_memory)
+    if team.any(bool(objects := list(filter(framework_class, items)))):
+        from hpcmap.read.frameworks import observe_objects
+
+        observations += observe_objects(objects, team, options, of_memory)
+    notes = of_memory.lines()
     if files := [path for path in paths if path not in simulations]:
         from hpcmap.read.files import scan_files
 
-        found, notes = scan_files(files, team, options)
+        found, of_files = scan_files(files, team, options)
         observations += found
+        notes += of_files
     for path in simulations:
         from hpcmap.simulate import load_simulation, observe
+        from hpcmap.simulate.sky_map import sky_notes
 
         with team.together():
             if sum(other.resolve() == path.resolve() for other in simulations) > 1:
                 raise InputError(f"{path} is named twice; its samples would count double")
             simulation = load_simulation(str(path))
+            notes += sky_notes(simulation.sky)
         observations += observe(simulation, team)
     return observations, notes
 

@@ -10,10 +10,17 @@ from numpy.typing import ArrayLike
 
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
+from hpcmap.read.degrees import check_precision, checked_azimuth, unflagged
+from hpcmap.read.notes import Notes
 from hpcmap.read.observation import Observation, PairModel, Samples
 from hpcmap.read.options import FRAMES
 
-_STREAMS = ("theta", "phi", "psi", "d1", "d2", "hwp", "flags")
+_STREAMS = ("theta", "phi", "psi", "d1", "d2", "hwp", "flags", "azimuth")
+_TWO_OR_NONE = ("sigma", "knee_hz", "noise_slope", "fmin_hz")
+
+
+class _Assumed(float):
+    """A default that can be told from the same number given."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +37,13 @@ class Pair:
         flags: Non-zero drops the sample, as does the mask of a masked array.
         pol_angle_rad, efficiency: Two values each, one for each detector.
         sigma: White-noise rms of one sample, for each detector. Give it for all pairs or none.
+        knee_hz, noise_slope, fmin_hz: Each detector's 1/f noise, for destriping. Its power goes
+            as (f^slope + knee^slope) / (f^slope + fmin^slope).
+        azimuth: Of the telescope, in radians, for fitting ground pickup.
         frame: "ecliptic", "galactic" or "equatorial", for the headers and for rotation.
         units: Of d1 and d2, for the headers.
-        sample_rate_hz, start_time_s: Used by the splits in time. Without a start time, a
-            pair's stretches follow each other in order of rank, then of the list.
+        sample_rate_hz, start_time_s: Used by splits in time and by destriping. Without a start
+            time, a pair's stretches follow each other in order of rank, then of the list.
     """
 
     name: str
@@ -50,8 +60,12 @@ class Pair:
     sigma: Sequence[float] | None = None
     frame: str | None = None
     units: str | None = None
-    sample_rate_hz: float = 1.0
+    sample_rate_hz: float = _Assumed(1.0)
     start_time_s: float | None = None
+    azimuth: ArrayLike | None = None
+    knee_hz: Sequence[float] | float | None = None
+    noise_slope: Sequence[float] | float | None = None
+    fmin_hz: Sequence[float] | float | None = None
 
 
 @dataclass(kw_only=True, eq=False)
@@ -60,20 +74,39 @@ class _ArrayObservation(Observation):
 
     def read(self, pair: int, start: int, stop: int) -> Samples:
         part = {name: stream[start:stop] for name, stream in self.streams.items()}
+        part.pop("azimuth", None)
         for stream in [s for s in part.values() if isinstance(s, np.ma.MaskedArray)]:
             part["flags"] = np.ma.getmaskarray(stream) | (np.asarray(part.get("flags", 0)) != 0)
         return Samples(**{name: np.asarray(stream) for name, stream in part.items()})
+
+    def read_azimuth(self, start: int, stop: int) -> np.ndarray:
+        values = self.streams["azimuth"][start:stop]
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(float), np.nan)
+        return checked_azimuth(np.asarray(values), f"{self.label}: azimuth")
+
+    def angles(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        samples = self.read(0, start, stop)
+        flagged = None if samples.flags is None else samples.flags != 0
+        fields = (name for name in ("theta", "phi", "psi", "hwp") if name in self.streams)
+        return {name: unflagged(getattr(samples, name), flagged) for name in fields}
 
     def fingerprint(self) -> str:
         return f"{self.label} {self.n_samples}"
 
 
-def observe_arrays(pairs: Sequence[Pair], team: Team) -> list[Observation]:
+def observe_arrays(
+    pairs: Sequence[Pair], team: Team, notes: Notes | None = None
+) -> list[Observation]:
     """Tell every rank what the others hold; the data stays where it is. Collective."""
     with team.together():
-        own = [_observe(pair, team) for pair in pairs]
-    everyone = team.allgather([replace(observation, streams={}) for observation in own])
-    everyone[team.rank] = own
+        own, own_notes = [_observe(pair, team) for pair in pairs], Notes()
+        for o in own:
+            check_precision(o.angles, o.n_samples, o.label, own_notes)
+    shares = team.allgather(([replace(o, streams={}) for o in own], own_notes))
+    everyone = [own if rank == team.rank else share[0] for rank, share in enumerate(shares)]
+    for _, found in shares:
+        (notes or Notes()).update(found)
     observations = [observation for part in everyone for observation in part]
     clocks: dict[str, float] = {}
     for observation in observations:
@@ -91,7 +124,7 @@ def _observe(pair: Pair, team: Team) -> _ArrayObservation:
     streams = {
         name: _stream(getattr(pair, name), f"{label}: {name}")
         for name in _STREAMS
-        if getattr(pair, name) is not None or name not in ("hwp", "flags")
+        if getattr(pair, name) is not None or name not in ("hwp", "flags", "azimuth")
     }
     n_samples = len(streams["theta"])
     for name, stream in streams.items():
@@ -106,14 +139,17 @@ def _observe(pair: Pair, team: Team) -> _ArrayObservation:
         str(pair.name),
         _two(pair.pol_angle_rad, f"{label}: pol_angle_rad"),
         _two(pair.efficiency, f"{label}: efficiency"),
-        None if pair.sigma is None else _two(pair.sigma, f"{label}: sigma"),
     )
+    given = {name: getattr(pair, name) for name in _TWO_OR_NONE if getattr(pair, name) is not None}
+    noise: dict[str, Any] = {name: _two(given[name], f"{label}: {name}") for name in given}
     return _ArrayObservation(
         label=label,
         format="arrays",
         n_samples=n_samples,
-        pairs=(model,),
+        pairs=(replace(model, **noise),),
         has_hwp="hwp" in streams,
+        has_azimuth="azimuth" in streams,
+        rate_is_assumed=isinstance(pair.sample_rate_hz, _Assumed),
         frame=frame,
         units=None if pair.units is None else str(pair.units),
         sample_rate_hz=float(pair.sample_rate_hz),

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from hpcmap.errors import InputError
-from hpcmap.read.notes import Notes, listed
+from hpcmap.read.notes import Caution, Notes, listed
 from hpcmap.read.observation import Observation, PairModel
 from hpcmap.read.options import ReadOptions, band_matches, matches
 
@@ -51,6 +51,10 @@ class Catalog:
     def has_arrays(self) -> bool:
         """Whether some data is in one rank's memory, and so out of the others' reach."""
         return any(observation.home_rank is not None for observation in self.observations)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [str(note) for note in self.notes if isinstance(note, Caution)]
 
     def segments(self, name: str) -> list[Segment]:
         """Where a pair's data is, in order of time."""
@@ -146,9 +150,10 @@ def _check_globs(observations: Sequence[Observation], options: ReadOptions) -> N
     distinct = {id(o.pairs): o.pairs for o in observations}.values()
     known = {(model.name, model.band) for pairs in distinct for model in pairs}
     names, bands = sorted({name for name, _ in known}), {band for _, band in known}
-    for glob in options.pairs if known else ():
-        if not any(matches(name, glob) for name in names):
-            raise InputError(f"--pairs {glob!r} matches none of the pairs: {listed(names, 20)}")
+    for flag, globs in (("--pairs", options.pairs), ("--exclude-pairs", options.exclude_pairs)):
+        for glob in globs if known else ():
+            if not any(matches(name, glob) for name in names):
+                raise InputError(f"{flag} {glob!r} matches none of the pairs: {listed(names, 20)}")
     for glob in options.band if known else ():
         if not any(band_matches(band, glob) for band in bands):
             stated = listed(sorted(filter(None, bands)), 40) or "the input names none"
@@ -160,7 +165,9 @@ def _why_nothing_is_left(observations: Sequence[Observation], notes: Sequence[st
         sources = listed((o.label for o in observations), 3)
         return "the input holds no samples" + (f": {sources}" if sources else "")
     if any(o.n_samples and o.pairs for o in observations):
-        return "the input holds no samples of the pairs that --pairs and --band select"
+        return (
+            "the input holds no samples of the pairs that --pairs, --exclude-pairs and --band leave"
+        )
     reasons = "".join(f"\n  {note}" for note in notes if "left out" in note)
     return f"the input holds no pair of detectors{reasons}"
 
@@ -210,6 +217,9 @@ def _fault(model: PairModel) -> str | None:
         return f"efficiency must be a fraction from 0 to about 1, not {model.efficiency}"
     if not all(abs(angle) < 1e12 for angle in model.pol_angle_rad):
         return f"pol_angle_rad must be finite, not {model.pol_angle_rad}"
+    for name in ("knee_hz", "noise_slope", "fmin_hz"):
+        if not all(0 <= value < math.inf for value in getattr(model, name) or ()):
+            return f"{name} must be finite and at least 0, not {getattr(model, name)}"
     between = model.pol_angle_rad[1] - model.pol_angle_rad[0]
     if abs(math.sin(math.radians(between))) > 0.7 and abs(math.cos(between)) > 1e-3:
         return f"pol_angle_rad {model.pol_angle_rad} seems to be in degrees, not radians"

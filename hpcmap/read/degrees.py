@@ -1,4 +1,4 @@
-"""Noticing degrees given for radians, from a small sample of a file.
+"""Noticing degrees given for radians, and angles stored too coarsely, from a small sample.
 
 A colatitude shows it by its range. Any other angle may be in unwrapped radians, so it is
 refused only on firm evidence; where both readings are possible, the user is told.
@@ -10,11 +10,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from hpcmap.errors import InputError
-from hpcmap.read.notes import Notes
+from hpcmap.read.notes import Caution, Notes
 
 _GLANCE, _CLOSER_LOOK = 512, 1 << 18  # samples from the start of a file
 _THETA_SLACK = 1e-6  # float32 rounds pi upwards
 _TWO_TURNS = 4 * math.pi  # sums of wrapped angles reach this
+_LEAST_LOSS = 1e-4  # of Q and U, that is worth a warning
+_COARSE_POINTING_RAD = math.radians(0.5 / 60)
 
 # Gives the unflagged samples from start to stop, by field: "theta", "phi", "psi" or "hwp".
 Sampler = Callable[[int, int], Mapping[str, np.ndarray]]
@@ -24,10 +26,7 @@ def check_angles(
     sample: Sampler, n_samples: int, names: Mapping[str, str], label: str, notes: Notes
 ) -> None:
     """Check the fields in `names`, which gives each one's dataset."""
-    angles = sample(0, min(n_samples, _GLANCE))
-    if n_samples > _GLANCE:
-        tail = sample(max(_GLANCE, n_samples - _GLANCE), n_samples)
-        angles = {field: np.concatenate([angles[field], tail[field]]) for field in angles}
+    angles = check_precision(sample, n_samples, label, notes)
     if "theta" in names:
         _check_colatitude(_finite(angles["theta"]), f"{label}: dataset {names['theta']}")
     doubtful = [field for field in names if _could_be_degrees(_finite(angles[field]))]
@@ -39,7 +38,7 @@ def check_angles(
             continue
         evidence = _wraps(values) or _steps(values)
         if field == "phi" and not evidence:
-            evidence = _scans_steadily(angles["theta"], angles["phi"])
+            evidence = _scans_steadily(*(angles[k].astype(float) for k in ("theta", "phi")))
         if evidence:
             raise InputError(
                 f"{label}: dataset {names[field]} seems to be in degrees: {evidence}. "
@@ -49,14 +48,68 @@ def check_angles(
         notes.add(text, label, [field])
 
 
+def check_precision(
+    sample: Sampler, n_samples: int, label: str, notes: Notes
+) -> Mapping[str, np.ndarray]:
+    """Warn of angles whose rounding spoils the map. Returns those looked at, from both ends."""
+    angles = sample(0, min(n_samples, _GLANCE))
+    if n_samples > _GLANCE:
+        tail = sample(max(_GLANCE, n_samples - _GLANCE), n_samples)
+        angles = {field: np.concatenate([angles[field], tail[field]]) for field in angles}
+    for field, values in angles.items():
+        step = _rounding_step(values)
+        # An error that is even over one step lowers the response by a sinc.
+        half_turn = step * {"hwp": 2, "psi": 1}.get(field, 0)
+        loss = 1 - math.sin(min(half_turn, math.pi)) / half_turn if half_turn else 0
+        if loss > _LEAST_LOSS:
+            harm = f"which loses up to {100 * loss:.3g}% of Q and U"
+        elif field in ("theta", "phi") and step > _COARSE_POINTING_RAD:
+            harm = f"which blurs the pointing by up to {30 * math.degrees(step):.2g} arcmin"
+        else:
+            continue
+        remedy = "Compute it again and store it as float64, or wrap it to one turn before float32"
+        text = f"{field} is stored too coarsely, in steps of {step:.2g} rad, {harm}. {remedy}"
+        notes.add(Caution(text), label)
+    return angles
+
+
+def _rounding_step(values: np.ndarray) -> float:
+    """At the largest value. Rounding to a narrower type shows even after widening again."""
+    if values.dtype.kind != "f":
+        return float(len(np.unique(values)) > 1)
+    sizes = np.abs(_finite(values))
+    largest = sizes.max(initial=0)
+    if largest < 64 and values.itemsize > 2:
+        return 0.0
+    top = np.unique(sizes[sizes > largest / 2])
+    for narrow in (np.float16, np.float32):
+        if largest <= np.finfo(narrow).max:
+            step = float(np.spacing(narrow(largest)))
+            is_narrow = values.itemsize <= np.dtype(narrow).itemsize
+            # Round numbers fit any type, but do not use its last bit.
+            fills_it = narrow is np.float32 and np.any(top % (2 * step))
+            if np.array_equal(top.astype(narrow), top) and (is_narrow or fills_it):
+                return step
+    return 0.0
+
+
+def checked_azimuth(values: np.ndarray, label: str) -> np.ndarray:
+    """Unwrapped radians pass two turns only by going on in one direction."""
+    some = _finite(values[:: len(values) // 256 + 1])
+    if _could_be_degrees(some) and np.median(np.abs(some)) > _TWO_TURNS:
+        steps = np.diff(some)
+        if min(steps[steps > 0].sum(), -steps[steps < 0].sum()) > 2 * math.tau:
+            raise InputError(f"{label} seems to be in degrees. Angles must be in radians")
+    return values
+
+
 def unflagged(values: np.ndarray, flagged: np.ndarray | None) -> np.ndarray:
-    """A float64 copy for a `Sampler` to return."""
-    with np.errstate(invalid="ignore"):
-        return (values if flagged is None else values[~flagged]).astype(np.float64)
+    """A copy for a `Sampler` to return."""
+    return values.copy() if flagged is None else values[~flagged]
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
-    return values[np.isfinite(values)]
+    return values[np.isfinite(values)].astype(np.float64, copy=False)
 
 
 def _check_colatitude(theta: np.ndarray, label: str) -> None:

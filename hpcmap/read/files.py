@@ -17,10 +17,10 @@ from hpcmap.read.notes import Notes, listed
 from hpcmap.read.observation import Observation
 from hpcmap.read.options import ReadOptions
 from hpcmap.read.stored import REPEATED, Scan, StoredObservation
-from hpcmap.read.streams import workspace
 from hpcmap.read.toast import scan as toast
 from hpcmap.read.toast.datasets import given_names
 from hpcmap.read.toast.observation import ToastObservation
+from hpcmap.read.workspace import workspace
 
 _READERS = (native, toast, litebird)
 _FORMATS = "hpcmap, TOAST 3 or litebird_sim"
@@ -49,8 +49,8 @@ def take_inventory(
 ) -> Inventory:
     """Like `scan_files`, but lists the faults instead of raising the first. Collective."""
     with team.together():
-        _check_masks(options)
-        given_names(options)
+        workspace.release()
+        check_options(options)
         listing = list_sources(paths) if team.is_root else ([], [])
     sources, problems = team.bcast(listing)
     if problems and stop_early:
@@ -68,19 +68,24 @@ def take_inventory(
     problems += [item for item in items if isinstance(item, str)]
     observations = [item for item in items if not isinstance(item, str)]
     with team.together():
-        scan = Scan(options, len(sources), notes)
-        _share_tuples(observations, scan)
-        _note_copies(observations, notes)
         try:
-            assemble([o for o in observations if isinstance(o, LitebirdObservation)], scan)
+            complete(observations, Scan(options, len(sources), notes))
         except InputError as error:
             problems.append(str(error))
+    used = [o.source for o in observations if isinstance(o.source, Source)]
+    problems = problems or _folders_without_data(paths, used)
+    return Inventory(list(observations), notes.lines(), problems)
+
+
+def complete(observations: list[StoredObservation], scan: Scan) -> None:
+    """Work out what only all the observations together can tell, alike on every rank."""
+    share_tuples(observations, scan)
+    _note_copies(observations, scan.notes)
+    assemble([o for o in observations if isinstance(o, LitebirdObservation)], scan)
     for observation in sorted(observations, key=lambda o: -o.unpacking_bytes):
-        if any(options.selects(model.name, model.band) for model in observation.pairs):
+        if any(scan.options.selects(model.name, model.band) for model in observation.pairs):
             observation.sets_the_peak = True
             break
-    problems = problems or _folders_without_data(paths, [o.source for o in observations])
-    return Inventory(list(observations), notes.lines(), problems)
 
 
 def _scan_share(
@@ -97,14 +102,17 @@ def _scan_share(
                 break
         else:
             if observation is not None:
-                _share_tuples([observation], scan)
+                share_tuples([observation], scan)
                 found[index] = observation
-                if not observation.n_samples and not scan.options.pairs:
+                if not observation.n_samples and not (
+                    scan.options.pairs or scan.options.exclude_pairs
+                ):
                     scan.notes.add("there are no samples", observation.label)
     return found
 
 
-def _check_masks(options: ReadOptions) -> None:
+def check_options(options: ReadOptions) -> None:
+    given_names(options)
     masks = {"shared": options.shared_flag_mask, "detector": options.detector_flag_mask}
     for kind, mask in masks.items():
         if mask is not None and not 0 <= mask < 1 << 64:
@@ -135,7 +143,7 @@ def _scan_source(source: Source, scan: Scan) -> StoredObservation | None:
     return None
 
 
-def _share_tuples(observations: list[StoredObservation], scan: Scan) -> None:
+def share_tuples(observations: list[StoredObservation], scan: Scan) -> None:
     held = [(o, name, getattr(o, name)) for o in observations for name in o.SHARED_TUPLES]
     distinct = {id(items): items for _, _, items in held}
     shared = {identity: scan.shared(items) for identity, items in distinct.items()}

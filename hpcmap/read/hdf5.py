@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -45,14 +45,16 @@ def _why_unreadable(error: OSError) -> str:
     return f"the file is damaged or truncated: {error}"
 
 
-@contextlib.contextmanager
-def reporting_damage(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{label} cannot be read; the file may be damaged: {error}") from None
+class reporting_damage(contextlib.AbstractContextManager):
+    """Turn h5py's errors into one that names the place. A class, being entered at every read."""
+
+    def __init__(self, label: str | Callable[[], str]) -> None:
+        self._label = label
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if isinstance(error, _DAMAGE) and not isinstance(error, InputError):
+            label = self._label if isinstance(self._label, str) else self._label()
+            raise InputError(f"{label} cannot be read; the file may be damaged: {error}") from None
 
 
 def decode(text: Any) -> str:
@@ -65,49 +67,42 @@ def decode(text: Any) -> str:
         return text.decode("latin-1")
 
 
-def open_dataset(parent: Any, name: str | bytes, label: str) -> h5py.h5d.DatasetID:
-    """A dataset of real numbers, through h5py's low-level interface, which is far quicker."""
+def member_names(group: h5py.h5g.GroupID) -> list[bytes]:
+    """In one call: asking for them by number takes a time that grows as their square."""
+    names: list[bytes] = []
+    group.links.iterate(names.append)
+    return names
+
+
+def open_dataset(file: h5py.File, name: str | bytes, label: str) -> h5py.h5d.DatasetID:
+    """Through h5py's low-level interface, which is far quicker."""
     raw = name.encode() if isinstance(name, str) else name
     try:
-        dataset = h5py.h5d.open(parent.id, raw)
+        return h5py.h5d.open(file.id, raw)
     except _DAMAGE as error:
-        cause = f"cannot be opened: {error}" if raw in parent.id else "is missing"
+        cause = f"cannot be opened: {error}" if raw in file.id else "is missing"
         raise InputError(f"{label}: dataset {decode(name)} {cause}") from None
-    if dataset.dtype.kind not in "fiub":
-        raise InputError(f"{label}: dataset {decode(name)} holds {dataset.dtype}, not real numbers")
-    return dataset
-
-
-def check_shape(parent: Any, name: str, label: str, *shapes: tuple[int, ...]) -> None:
-    found = open_dataset(parent, name, label).shape
-    if found not in shapes:
-        raise InputError(f"{label}: dataset {name} has shape {found}, not {shapes[0]}")
-
-
-def read_whole(parent: Any, name: str, label: str) -> np.ndarray:
-    """All of a small dataset."""
-    dataset = open_dataset(parent, name, label)
-    values = np.empty(dataset.shape or 0, dataset.dtype)
-    if values.size:
-        with reporting_damage(f"{label}: dataset {name}"):
-            dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
-    return values
 
 
 class Attributes:
     """The attributes of a group or dataset, by name in any case. Absent ones give None."""
 
     def __init__(self, node: Any, label: str) -> None:
-        self._stored = node.attrs
-        self._label = label
-        self.names = {decode(name).strip().lower(): name for name in self._stored}
+        self._id = node if isinstance(node, h5py.h5g.GroupID) else node.id
+        self._node, self._label = node, label
+        stored: list[bytes] = []
+        h5py.h5a.iterate(self._id, stored.append)
+        self.names = {decode(name).strip().lower(): name for name in sorted(stored)}
 
     def refusal(self, name: str, cause: str) -> InputError:
         return InputError(f"{self._label}: attribute {name} {cause}")
 
     def _items(self, name: str) -> list[Any]:
-        value = self._stored[self.names[name]] if name in self.names else None
-        if value is None or isinstance(value, h5py.Empty):
+        if name not in self.names:
+            return []
+        node = h5py.Group(self._id) if self._node is self._id else self._node
+        value = node.attrs[self.names[name]]
+        if isinstance(value, h5py.Empty):
             return []
         return [value] if isinstance(value, str | bytes) else np.ravel(value).tolist()
 
@@ -115,6 +110,13 @@ class Attributes:
         return " ".join(map(decode, self._items(name))).strip("\0\ufeff \t\r\n") or None
 
     def numbers(self, name: str) -> list[float] | None:
+        if name not in self.names:
+            return None
+        attribute = h5py.h5a.open(self._id, self.names[name])
+        if isinstance(attribute.get_type(), h5py.h5t.TypeFloatID):  # the usual, at a third the cost
+            values = np.empty(attribute.get_space().get_simple_extent_npoints())
+            attribute.read(values, h5py.h5t.NATIVE_DOUBLE)
+            return values.tolist() or None
         items = self._items(name)
         if len(items) == 1 and isinstance(items[0], str | bytes):
             items = re.split(r"\s*,\s+|\s+", decode(items[0]).strip("[]() \0"))

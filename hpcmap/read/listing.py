@@ -4,8 +4,9 @@ import os
 import re
 import stat
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hpcmap.errors import InputError
 
@@ -38,10 +39,35 @@ class Source(NamedTuple):
     def is_spare_copy(self) -> bool:
         return not self.named and self.path.name.lower().endswith(_SPARE_COPY_ENDINGS)
 
+    @property
+    def stamp(self) -> str:
+        return f"{self.path.name!a} {self.size} {self.modified_ns}"
+
+    def __hash__(self) -> int:
+        return hash(self.label)  # quicker than the path's, and asked for at every read
+
     def check_unchanged(self) -> None:
         # By size alone: the nodes of a network file system can disagree on times.
         if _status(self.path).st_size != self.size:
             raise InputError(f"{self.label}: the file changed after it was first opened")
+
+
+@dataclass(eq=False)
+class Held:
+    """A framework's arrays in this rank's memory, under the names that its files give them."""
+
+    label: str
+    arrays: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def stamp(self) -> str:
+        return self.label
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Held, (self.label,)  # the data stays where it is
+
+
+Origin = Source | Held
 
 
 def list_sources(paths: Sequence[Path]) -> tuple[list[Source], list[str]]:

@@ -11,6 +11,10 @@ def listed(names: Iterable[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + more
 
 
+class Caution(str):
+    """A note that the result may be wrong, which is also among a run's warnings."""
+
+
 @dataclass
 class Notes:
     """Each text, with the files and the names that it applies to."""
@@ -33,5 +37,6 @@ class Notes:
         for text, (files, names) in sorted(self.entries.items()):
             others = len(files) - 1
             where = min(files) + (f" and {others} more file{'s' * (others > 1)}" if others else "")
-            lines.append(f"{where}: {text}" + (f": {listed(sorted(names))}" if names else ""))
+            line = f"{where}: {text}" + (f": {listed(sorted(names))}" if names else "")
+            lines.append(Caution(line) if isinstance(text, Caution) else line)
         return lines

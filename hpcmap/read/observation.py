@@ -84,6 +84,7 @@ class Observation(ABC):
     home_rank: int | None = None  # set if only that rank can read it
     has_azimuth: bool = False
     rate_is_assumed: bool = False  # sample_rate_hz is a default, not the data's own
+    shared_bytes: int = 0  # of what its pairs have in common, such as the boresight
 
     @abstractmethod
     def read(self, pair: int, start: int, stop: int) -> Samples:
@@ -116,6 +117,9 @@ class Observation(ABC):
     def resident_bytes(self, team: Team) -> int:
         """Each rank's share of the memory that `prepare` will hold. Not collective."""
         return 0
+
+    def keep_shared(self, n_bytes: int) -> None:  # noqa: B027
+        """Let this rank keep so much of what pairs share, over all observations, until `close`."""
 
     def prepare(self, pair: int, team: Team) -> None:  # noqa: B027
         """Collective; called before a pair is read, and one pair is read at a time."""

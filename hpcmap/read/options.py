@@ -6,6 +6,12 @@ from typing import Any
 
 FRAME_LETTERS = {"ecliptic": "E", "galactic": "G", "equatorial": "C"}  # as healpy names them
 FRAMES = tuple(FRAME_LETTERS)
+_FRAMEWORK_CLASSES = (
+    "toast.Data",
+    "toast.Observation",
+    "litebird_sim.Simulation",
+    "litebird_sim.Observation",
+)
 
 
 def option(default: Any, kind: str | tuple[str, ...], help: str, metavar: str | None = None) -> Any:
@@ -20,6 +26,9 @@ def option(default: Any, kind: str | tuple[str, ...], help: str, metavar: str | 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     pairs: tuple[str, ...] = option((), "texts", "Map only the pairs that match.", "GLOB,...")
+    exclude_pairs: tuple[str, ...] = option(
+        (), "texts", "Leave out the pairs that match.", "GLOB,..."
+    )
     band: tuple[str, ...] = option(
         (), "texts", "The frequency band to map. Several are added into one map.", "GLOB,..."
     )
@@ -54,12 +63,14 @@ class ReadOptions:
     toast_names: tuple[str, ...] = option(
         (),
         "texts",
-        "Other names than TOAST's defaults, for boresight, hwp, shared_flags, detector_flags "
-        "and noise_model. The name none leaves one out.",
+        "Other names than TOAST's defaults, for boresight, hwp, shared_flags, detector_flags, "
+        "azimuth and noise_model. The name none leaves one out.",
         "ROLE=NAME,...",
     )
 
     def selects_name(self, name: str) -> bool:
+        if self.exclude_pairs and any(matches(name, glob) for glob in self.exclude_pairs):
+            return False
         return not self.pairs or any(matches(name, glob) for glob in self.pairs)
 
     def selects(self, name: str, band: str | None) -> bool:
@@ -76,3 +87,9 @@ def band_matches(band: str | None, glob: str) -> bool:
     """In any case, and with 150 for 150GHz."""
     band, glob = (band or "").lower(), glob.lower()
     return matches(band, glob) or band == f"{glob.removesuffix('ghz').strip()}ghz"
+
+
+def framework_class(item: object) -> str | None:
+    """Which of a pipeline's classes it is, told by name so that neither package is imported."""
+    names = (f"{c.__module__.partition('.')[0]}.{c.__name__}" for c in type(item).__mro__)
+    return next((name for name in names if name in _FRAMEWORK_CLASSES), None)

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hpcmap.read.noise_shape import NoiseShape
 from hpcmap.read.notes import Notes
 
 ARCMIN = math.pi / (180 * 60)
@@ -28,6 +29,7 @@ class Detector(NamedTuple):
     band: str | None
     pixel: str | None  # a label that partners share
     polarity: str | None = None  # a label in which partners differ
+    noise: NoiseShape | None = None
 
 
 class Partners(NamedTuple):

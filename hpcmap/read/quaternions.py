@@ -7,7 +7,7 @@ from hpcmap.kernels.lanes import WIDTH, Lanes, floor, fma, spread, sqrt, where
 from hpcmap.kernels.memory import load, store, take
 from hpcmap.kernels.trig import atan2, sincos
 from hpcmap.read.pairing import Quaternion
-from hpcmap.read.streams import workspace
+from hpcmap.read.workspace import workspace
 
 _Four = tuple[Lanes, Lanes, Lanes, Lanes]
 _LANE_NUMBERS = np.arange(WIDTH, dtype=np.float64)

@@ -1,5 +1,7 @@
-"""What observations in files have in common, whatever the format."""
+"""What observations have in common, whatever the format, in files or in a framework's memory."""
 
+import functools
+import re
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -9,16 +11,22 @@ import numpy as np
 
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
-from hpcmap.read.listing import Source
+from hpcmap.read.degrees import checked_azimuth
+from hpcmap.read.hdf5 import decode
+from hpcmap.read.listing import Origin
 from hpcmap.read.notes import Notes, listed
 from hpcmap.read.observation import Observation, Samples
 from hpcmap.read.options import ReadOptions
-from hpcmap.read.streams import Stream, workspace
+from hpcmap.read.streams import SharedColumn, Stream, series
+from hpcmap.read.workspace import workspace
 
 T = TypeVar("T", bound=Hashable)
 Angles = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 REPEATED = "repeats the detectors and times of another file; both are used"
+# As TOAST and sotodlib name them.
+_DEMODULATED = re.compile(r"(?i)(?<![a-z])demod(0|\d[ri]|[iqu]|ulated)?(?![a-z])|^dsT$")
+_DERIVED = re.compile(rf"{_DEMODULATED.pattern}|(?<![a-z])(pair)?(sum|diff|difference)(?![a-z])")
 
 
 @dataclass
@@ -31,9 +39,13 @@ class Scan:
     remembered: dict[Hashable, Any] = field(default_factory=dict)  # work that files repeat
     _known: dict[Hashable, Any] = field(default_factory=dict)
 
+    def one(self, item: T) -> T:
+        """The first of all equal items."""
+        return self._known.setdefault((type(item), item), item)
+
     def shared(self, items: tuple[T, ...]) -> tuple[T, ...]:
         """One copy of equal tuples and of equal items, in memory and in pickles."""
-        whole = tuple(self._known.setdefault((type(item), item), item) for item in items)
+        whole = tuple(map(self.one, items))
         return self._known.setdefault(tuple(map(id, whole)), whole)
 
 
@@ -42,10 +54,11 @@ class StoredObservation(Observation):
     # Thousands of files describe the same thousand pairs, so they share these tuples.
     SHARED_TUPLES: ClassVar[tuple[str, ...]] = ("pairs", "layouts")
 
-    source: Source
+    source: Origin
     layouts: tuple[Any, ...]  # where each pair's data is, in the format's own terms
     shared_mask: int | None  # None stands for all bits
     detector_mask: int | None
+    azimuth_name: str | bytes | None = None
     unpacking_bytes: int = 0  # for compressed chunks and streams, while this file is read
     sets_the_peak: bool = False  # files are read in turn, so only the neediest counts
 
@@ -90,14 +103,27 @@ class StoredObservation(Observation):
             dropped = flags if dropped is None else dropped | flags
         return dropped
 
-    def sources(self) -> Sequence[Source]:
+    def sources(self) -> Sequence[Origin]:
         return [self.source]
 
     def fingerprint(self) -> str:
-        return " ".join(f"{s.path.name!a} {s.size} {s.modified_ns}" for s in self.sources())
+        return " ".join(source.stamp for source in self.sources())
 
     def resident_bytes(self, team: Team) -> int:
-        return self.unpacking_bytes if self.sets_the_peak else 0
+        known_bytes = workspace.fact_bytes >> 20 << 20  # of where the datasets lie
+        return self.unpacking_bytes + known_bytes if self.sets_the_peak else 0
+
+    def keep_shared(self, n_bytes: int) -> None:
+        workspace.room_to_keep = n_bytes
+
+    def read_shared(self, name: str | bytes, start: int, stop: int, slot: str) -> np.ndarray:
+        """A series that is the same for all pairs."""
+        return SharedColumn(self.source, name, series).read(start, stop, slot)
+
+    def read_azimuth(self, start: int, stop: int) -> np.ndarray:
+        assert self.azimuth_name is not None
+        values = self.read_shared(self.azimuth_name, start, stop, "azimuth")
+        return checked_azimuth(values, f"{self.label}: dataset {decode(self.azimuth_name)}")
 
     def close(self) -> None:
         workspace.release()
@@ -108,7 +134,12 @@ def is_flagged(flags: np.ndarray, mask: int | None) -> np.ndarray:
         return flags != 0
     if flags.dtype.kind not in "iu":
         flags = np.nan_to_num(flags, nan=-1, posinf=-1, neginf=-1).astype(np.int64)
-    return flags & np.array(mask, np.uint64).astype(flags.dtype) != 0
+    return flags & _bits(mask, flags.dtype) != 0
+
+
+@functools.cache
+def _bits(mask: int, dtype: np.dtype) -> np.ndarray:
+    return np.array(mask, np.uint64).astype(dtype)
 
 
 def add_up(streams: Sequence[Stream], start: int, stop: int, slot: str, row: int) -> np.ndarray:
@@ -147,7 +178,19 @@ def choose_components(
         if name not in present:
             choice = f"; choose with --components from {listed(present, 20)}" if present else ""
             raise InputError(f"{label}: dataset {group}{name} is missing{choice}")
+    refuse_derived(chosen, "components", label)
     return chosen
+
+
+def refuse_derived(names: Iterable[str], kind: str, label: str) -> None:
+    """Streams made from a polarimeter's keep its labels, but do not follow its equation."""
+    pattern = _DERIVED if kind == "detectors" else _DEMODULATED
+    if found := [name for name in names if pattern.search(name)]:
+        step = "demodulation" if _DEMODULATED.search(found[0]) else "the detectors were combined"
+        raise InputError(
+            f"{label}: the {kind} {listed(found, 3)} are not a polarimeter's own time streams. "
+            f"Give the data from before {step}"
+        )
 
 
 def common_units(units: dict[str, str | None], label: str) -> str | None:

@@ -1,27 +1,31 @@
-"""Reading stretches of HDF5 datasets into reused buffers, with few files open."""
+"""Reading stretches of datasets into reused buffers."""
 
 import contextlib
 import math
-import threading
-from collections.abc import Callable, Hashable
-from typing import Any, Protocol, TypeVar
+import os
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
-from hpcmap.read.hdf5 import decode, open_dataset, open_file, reporting_damage
-from hpcmap.read.listing import Source
+from hpcmap.read.hdf5 import decode, open_dataset, reporting_damage
+from hpcmap.read.listing import Held, Origin, Source
+from hpcmap.read.workspace import workspace
 
-MAX_OPEN_FILES = 4
+Name = str | bytes
+Form = tuple[np.dtype, tuple[int, ...]]
+
 _USUAL_READ = 1 << 17  # samples
 _CHUNK_CACHE_BYTES = 32 << 20  # for each dataset, unless its chunks are larger still
-
-T = TypeVar("T")
+_KEPT_BLOCK = 1 << 12  # samples
+_PLACE_BYTES = 160  # what it takes to remember where a dataset lies
 
 
 class Stream(Protocol):
     shape: tuple[int, ...]
+    length: int  # in time
     held_bytes: int  # the most memory that unpacking takes
     rows_packed_together: int
 
@@ -29,21 +33,75 @@ class Stream(Protocol):
         """Samples start to stop; valid until `slot` is used again."""
 
 
-class Column:
-    """A dataset with time along `axis`. If that is 1, each row is a detector."""
+class PlainColumn:
+    """A dataset that lies unpacked in one piece, read without HDF5 and its cost for each call.
 
-    def __init__(self, file: h5py.File, name: str | bytes, label: str, axis: int = 0) -> None:
+    Time is along `axis`. If that is 1, each row is a detector.
+    """
+
+    held_bytes = 0
+    rows_packed_together = 1
+
+    def __init__(self, source: Source, name: Name, offset: int, form: Form, axis: int) -> None:
+        self._source, self._name, self._offset, self._axis = source, name, offset, axis
+        self._dtype, self.shape = form
+        self.length = self.shape[axis] if axis < len(self.shape) else 0
+
+    def read(self, start: int, stop: int, slot: str, row: int = 0) -> np.ndarray:
+        length, rest = self.length, self.shape[self._axis + 1 :]
+        width = math.prod(rest)
+        values = workspace.buffer(slot, (stop - start) * width, self._dtype)
+        place = self._offset + (row * length * self._axis + start) * width * values.itemsize
+        if not (0 <= start <= stop <= length and (not self._axis or 0 <= row < self.shape[0])):
+            raise InputError(f"{self._label()} has {length} samples, fewer than {stop}")
+        descriptor = workspace.descriptor(self._source)
+        with reporting_damage(lambda: f"{self._label()}, samples {start} to {stop},"):
+            done = os.preadv(descriptor, [values.view("B").data], place)
+            while done < values.nbytes:
+                if not (
+                    more := os.preadv(descriptor, [values.view("B")[done:].data], place + done)
+                ):
+                    raise OSError("the file ends too soon")
+                done += more
+        return values if width == 1 else values.reshape(stop - start, *rest)
+
+    def _label(self) -> str:
+        return f"{self._source.label}: dataset {decode(self._name)}"
+
+
+class HeldColumn:
+    """An array in memory, or with `axis` 1 a list of the detectors' arrays. Nothing is copied."""
+
+    held_bytes = 0
+    rows_packed_together = 1
+
+    def __init__(self, values: Any, axis: int) -> None:
+        self._values, self._axis = values, axis
+        is_list = isinstance(values, list)
+        self.shape = (len(values), *np.shape(values[0])) if is_list else np.shape(values)
+        self.length = self.shape[axis] if axis < len(self.shape) else 0
+
+    def read(self, start: int, stop: int, slot: str, row: int = 0) -> np.ndarray:
+        values = (self._values[row] if self._axis else self._values)[start:stop]
+        return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+class Column:
+    """Any other dataset, read through HDF5."""
+
+    def __init__(self, file: h5py.File, name: Name, label: str, axis: int = 0) -> None:
         self._label = f"{label}: dataset {decode(name)}"
         self._axis = axis
         self._dataset = open_dataset(file, name, label)
-        self.shape: tuple[int, ...] = self._dataset.shape
+        self.shape: tuple[int, ...] = self._dataset.shape or ()
+        self.length = self.shape[axis] if axis < len(self.shape) else 0
         self._dtype = self._dataset.dtype
         self._memory_type = h5py.h5t.py_create(self._dtype)
         self.held_bytes = 0
         self.rows_packed_together = 1
         if self._dataset.get_offset() is None:
             layout = self._dataset.get_create_plist()
-            if layout.get_nfilters():
+            if layout.get_nfilters() and len(self.shape) > axis:
                 self._require_filters(layout)
                 # HDF5 sizes the cache only when a dataset is not yet open.
                 self._dataset.close()
@@ -95,83 +153,109 @@ class Column:
         return values if math.prod(rest) == 1 else values.reshape(count, *rest)
 
 
-def series(file: h5py.File, name: str | bytes, label: str) -> Column:
+class SharedColumn:
+    """A dataset that all pairs use. It is kept from the first pair on, while there is room."""
+
+    def __init__(
+        self, source: Origin, name: Name, opener: Callable[[Origin, Name], Stream]
+    ) -> None:
+        self._place, self._opener = (source, name), opener
+
+    def read(self, start: int, stop: int, slot: str) -> np.ndarray:
+        blocks = workspace.kept.get(self._place, {})
+        numbers = range(start // _KEPT_BLOCK, -(-stop // _KEPT_BLOCK))
+        for number in numbers:
+            if number not in blocks:
+                stream = workspace.stream(*self._place, self._opener)
+                if workspace.room_to_keep <= 0 or isinstance(stream, HeldColumn):
+                    return stream.read(start, stop, slot)
+                end = min((number + 1) * _KEPT_BLOCK, max(stop, stream.length))
+                blocks = workspace.kept.setdefault(self._place, blocks)
+                blocks[number] = stream.read(number * _KEPT_BLOCK, end, slot).copy()
+                workspace.room_to_keep -= blocks[number].nbytes
+        if start == stop:
+            return workspace.stream(*self._place, self._opener).read(start, stop, slot)
+        parts = [
+            blocks[n][max(start - n * _KEPT_BLOCK, 0) : stop - n * _KEPT_BLOCK] for n in numbers
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        shape = (stop - start, *parts[0].shape[1:])
+        whole = workspace.buffer(slot, math.prod(shape), parts[0].dtype).reshape(shape)
+        return np.concatenate(parts, out=whole)
+
+
+def column(source: Origin, name: Name, axis: int = 0) -> Stream:
+    """A dataset of real numbers, with time along `axis`."""
+    if isinstance(source, Held):
+        if name not in source.arrays:
+            raise InputError(f"{source.label}: {decode(name)} is missing")
+        return HeldColumn(source.arrays[str(name)], axis)
+    offset, form = locate(source, name)
+    if offset is None:
+        return Column(workspace.file(source), name, source.label, axis)
+    return PlainColumn(source, name, offset, form, axis)
+
+
+def series(source: Origin, name: Name) -> Stream:
     """A dataset of shape (N,), (N, 1) or (1, N)."""
-    column = Column(file, name, label)
-    if len(column.shape) == 2 and column.shape[1] != 1:
-        del column
-        return Column(file, name, label, axis=1)
-    return column
+    shape = shape_of(source, name)
+    return column(source, name, axis=int(len(shape) == 2 and shape[1] != 1))
 
 
-def rows(file: h5py.File, name: str | bytes, label: str) -> Column:
+def rows(source: Origin, name: Name) -> Stream:
     """A dataset with one row for each detector."""
-    return Column(file, name, label, axis=1)
+    return column(source, name, axis=1)
 
 
-class _Workspace(threading.local):
-    """The open files and the buffers that all observations share."""
-
-    def __init__(self) -> None:
-        self._files: dict[Source, h5py.File] = {}  # the last is the most recently used
-        self._streams: dict[tuple[Source, Hashable], Any] = {}
-        self._pairs_own: list[tuple[Source, Hashable]] = []
-        self._buffers: dict[str, np.ndarray] = {}
-        self._focus: tuple[Source | None, int] = (None, 0)
-
-    def focus(self, source: Source, pair: int) -> None:
-        """Drop the streams, with their caches, that only earlier reads needed."""
-        if (source, pair) != self._focus:
-            for key in self._pairs_own if source == self._focus[0] else list(self._streams):
-                self._streams.pop(key, None)
-            self._pairs_own = []
-            self._focus = source, pair
-
-    def stream(
-        self,
-        source: Source,
-        name: Any,
-        opener: Callable[[h5py.File, Any, str], T],
-        *,
-        shared: bool = True,
-    ) -> T:
-        """What `opener` makes of a dataset; kept for this pair, or if `shared` for this file."""
-        key = source, name
-        if key not in self._streams:
-            with reporting_damage(f"{source.label}: dataset {decode(name)}"):
-                self._streams[key] = opener(self.file(source), name, source.label)
-            if not shared:
-                self._pairs_own.append(key)
-        return self._streams[key]
-
-    def file(self, source: Source) -> h5py.File:
-        file = self._files.pop(source, None)
-        if file is None:
-            if len(self._files) >= MAX_OPEN_FILES:
-                self._close(next(iter(self._files)))
-            source.check_unchanged()
-            file = open_file(source.path, source.label)
-        self._files[source] = file
-        return file
-
-    def _close(self, source: Source) -> None:
-        self._streams = {key: held for key, held in self._streams.items() if key[0] != source}
-        self._files.pop(source).close()
-
-    def buffer(self, slot: str, count: int, dtype: Any = np.float64) -> np.ndarray:
-        """Memory that is already mapped, since fresh pages cost more than the read itself."""
-        n_bytes = count * np.dtype(dtype).itemsize
-        if slot not in self._buffers or len(self._buffers[slot]) < n_bytes:
-            self._buffers[slot] = np.empty(n_bytes, np.uint8)
-        return self._buffers[slot][:n_bytes].view(dtype)
-
-    def close_files(self) -> None:
-        for source in list(self._files):
-            self._close(source)
-
-    def release(self) -> None:
-        self.close_files()
-        self._buffers.clear()
+def shape_of(source: Origin, name: Name) -> tuple[int, ...]:
+    return column(source, name).shape if isinstance(source, Held) else locate(source, name)[1][1]
 
 
-workspace = _Workspace()
+def check_shape(source: Origin, name: str, *shapes: tuple[int, ...]) -> None:
+    if (found := shape_of(source, name)) not in shapes:
+        raise InputError(f"{source.label}: dataset {name} has shape {found}, not {shapes[0]}")
+
+
+def read_whole(source: Origin, name: Name) -> np.ndarray:
+    """All of a small dataset; valid until the next such read."""
+    stream = column(source, name)
+    if not stream.shape or not math.prod(stream.shape):
+        return np.empty(stream.shape or 0)
+    return stream.read(0, stream.shape[0], "whole").reshape(stream.shape)
+
+
+def locate(source: Source, name: Name) -> tuple[int | None, Form]:
+    """Where a dataset starts in its file, if it can be read from there; and its type and shape."""
+    facts = workspace.facts(source)
+    if (known := facts.get(name)) is not None:
+        return known
+    file = workspace.file(source)
+    dataset = open_dataset(file, name, source.label)
+    dtype, is_native = _dtype_of(dataset)
+    if dtype.kind not in "fiub":
+        raise InputError(f"{source.label}: dataset {decode(name)} holds {dtype}, not real numbers")
+    form = dtype, dataset.get_space().shape or ()
+    # A link can lead into another file, and a dataset that was never written has no place.
+    offset = dataset.get_offset() if is_native and dataset.get_storage_size() else None
+    if offset is not None and dataset.fileno != workspace.file_number(source):
+        offset = None
+    place = offset, facts.setdefault(form, form) if len(form[1]) == 1 else form
+    workspace.learn(facts, name, place, _PLACE_BYTES)
+    return place
+
+
+_TYPES: list[tuple[Any, np.dtype]] = []  # met so far, and laid out as NumPy lays them out
+
+
+def _dtype_of(dataset: Any) -> tuple[np.dtype, bool]:
+    """Its type, and whether the bytes in the file are NumPy's too."""
+    stored = dataset.get_type()
+    for known, dtype in _TYPES:
+        if stored.equal(known):
+            return dtype, True
+    dtype = dataset.dtype
+    if dtype.kind in "fiub" and stored.equal(usual := h5py.h5t.py_create(dtype, logical=True)):
+        _TYPES.append((usual, dtype))
+        return dtype, True
+    return dtype, False

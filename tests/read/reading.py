@@ -12,7 +12,9 @@ from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 from hpcmap.read.catalog import build_catalog
 from hpcmap.read.files import scan_files
+from hpcmap.read.listing import list_sources
 from hpcmap.read.options import ReadOptions
+from hpcmap.read.workspace import workspace
 
 DATA = TESTS / "data"
 SKY = np.loadtxt(DATA / "sky.txt").T * 2.0**-28  # RING, in K
@@ -86,3 +88,9 @@ def map_error(maps, sky=SKY, least_solved=48):
     solved = maps[1] != healpy.UNSEEN
     assert solved.sum() >= least_solved
     return np.abs(maps - healpy.reorder(sky, r2n=True))[:, solved].max() / sky[1].std()
+
+
+def source_of(path):
+    """A file as the readers know it, with nothing remembered of earlier ones."""
+    workspace.release()
+    return list_sources([path])[0][0]

@@ -23,7 +23,7 @@ from support.launch import run_hpcmap, run_python
 from support.native import write_native
 
 import hpcmap
-from hpcmap.read.streams import MAX_OPEN_FILES
+from hpcmap.read.workspace import MAX_OPEN_FILES
 
 PAIR, HWP = observe_sky()
 
@@ -119,7 +119,8 @@ def many_files(folder, n_files, n_pairs):
         shutil.copy(first, folder / f"{number}.h5")
 
 
-def test_many_files_share_their_metadata_and_few_stay_open(tmp_path):
+def test_many_files_share_their_metadata_and_few_stay_open(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpcmap.read.workspace.MAX_DESCRIPTORS", 5)
     many_files(tmp_path, 30, 40)
     catalog = catalog_of(tmp_path)
     one, everything = (len(pickle.dumps(catalog.observations[:n])) for n in (1, 30))
@@ -131,7 +132,7 @@ def test_many_files_share_their_metadata_and_few_stay_open(tmp_path):
     assert n_open() == 0
     for segment in catalog.segments("p7"):
         segment.observation.read(segment.pair, 0, 20)
-    assert 0 < n_open() <= MAX_OPEN_FILES
+    assert 0 < n_open() <= MAX_OPEN_FILES + 5
     catalog.observations[0].close()
     assert n_open() == 0
 
@@ -140,10 +141,10 @@ COUNT_OPENINGS = """
 import json, sys, h5py
 from mpi4py import MPI
 import hpcmap
-from hpcmap.read import streams
+from hpcmap.read import workspace
 
-opened, open_file = set(), streams.open_file
-streams.open_file = lambda path, label: opened.add(label) or open_file(path, label)
+opened, open_file = set(), workspace.open_file
+workspace.open_file = lambda path, label: opened.add(label) or open_file(path, label)
 result = hpcmap.make_maps(sys.argv[1], 1, comm=MPI.COMM_WORLD, spins=())
 counts = MPI.COMM_WORLD.gather(len(opened))
 if counts:

@@ -11,7 +11,7 @@ from support.native import write_native
 from hpcmap.cli.inspect import command
 from hpcmap.errors import InputError
 from hpcmap.read import degrees, overview
-from hpcmap.read.streams import Column
+from hpcmap.read.streams import PlainColumn
 
 PAIR, HWP = observe_sky()
 
@@ -72,13 +72,13 @@ def test_a_missing_path(tmp_path):
 def test_large_input_is_only_sampled(tmp_path, monkeypatch):
     flags = np.random.default_rng(0).random(len(HWP)) < 0.25
     write_native(tmp_path / "tod.h5", {f"p{k}": PAIR for k in range(40)}, HWP, flags)
-    counts, read = {}, Column.read
+    counts, read = {}, PlainColumn.read
 
     def counting(self, start, stop, slot, row=0):
         counts[slot] = counts.get(slot, 0) + stop - start
         return read(self, start, stop, slot, row)
 
-    monkeypatch.setattr(Column, "read", counting)
+    monkeypatch.setattr(PlainColumn, "read", counting)
     monkeypatch.setattr(degrees, "_GLANCE", 50)
     monkeypatch.setattr(overview, "_FLAG_SAMPLES", 50)
     text, _ = inspect(tmp_path)

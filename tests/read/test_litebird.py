@@ -15,13 +15,15 @@ from read.reading import (
     notes_of,
     read_all,
     refusal,
+    source_of,
 )
 
 import hpcmap
 from hpcmap.errors import InputError
 from hpcmap.read.litebird import observation as litebird_observation
-from hpcmap.read.litebird.clock import _parse_date
+from hpcmap.read.litebird.clock import parse_date
 from hpcmap.read.litebird.flags import Runs
+from hpcmap.read.workspace import workspace
 
 SETS = DATA / "litebird_sim"
 TABLE = "pointing_provider_rot_quaternion"
@@ -154,19 +156,20 @@ def test_a_rounded_table_start_is_reported_if_the_first_file_is_absent():
 def test_dates_agree_with_astropy(form, date):
     origin, time = Time("2015-01-01"), Time(date)
     text = time.to_value(form, "str") if "jd" in form else time.to_value(form)
-    elapsed = _parse_date(str(text)).seconds - _parse_date("57023").seconds
+    elapsed = parse_date(str(text)).seconds - parse_date("57023").seconds
     assert abs(elapsed - Decimal((time - origin).sec)) < 1e-6
 
 
 def runs_of(tmp_path, flags, dtype, mask=None):
     """Encode flags as litebird_sim does, and read them again."""
     ends = np.append(np.flatnonzero(np.diff(flags)) + 1, len(flags))
+    workspace.release()
     with h5py.File(tmp_path / "runs.h5", "w") as file:
         table = np.array([np.diff(ends, prepend=0), flags[ends - 1]])
         file.create_dataset(
             "flags_0000", data=table.astype(bool) if dtype is bool else table, dtype=dtype
         )
-        return Runs(file, "flags_0000", "runs.h5", len(flags), mask)
+    return Runs(source_of(tmp_path / "runs.h5"), "flags_0000", len(flags), mask)
 
 
 @pytest.mark.parametrize("seed", range(5))

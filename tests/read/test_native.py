@@ -14,6 +14,7 @@ from read.reading import (
     observe_sky,
     read_all,
     refusal,
+    source_of,
 )
 from support.native import write_native
 
@@ -259,8 +260,8 @@ def test_a_large_chunk_is_unpacked_only_once(path, shape):
         chunks = (1, shape[1]) if len(shape) == 2 else shape
         stored = file.create_dataset("x", data=values, chunks=chunks, compression="lzf").id
         places = [stored.get_chunk_info(k) for k in range(stored.get_num_chunks())]
-    with h5py.File(path) as file, path.open("r+b", buffering=0) as raw:
-        column = (rows if len(shape) == 2 else series)(file, "x", "tod.h5")
+    with path.open("r+b", buffering=0) as raw:
+        column = (rows if len(shape) == 2 else series)(source_of(path), "x")
         for row in range(len(places)):
             column.read(0, 10, "d1", row)
         for place in places:

@@ -15,6 +15,7 @@ from read.reading import (
     notes_of,
     read_all,
     refusal,
+    source_of,
 )
 
 import hpcmap
@@ -183,10 +184,10 @@ def test_long_flac_streams_of_flags_can_be_entered_at_any_frame(tmp_path, n_flag
     flags = np.tile(np.arange(400_000) % 5000 < n_flagged, (2, 1)).astype(np.int32)
     with h5py.File(tmp_path / "flags.h5", "w") as file:
         write_array(flags, file.create_group("flags"))
-        stream = open_detdata(file, "flags", "flags.h5")
-        for start in range(0, 396_000, 4096):
-            found = stream.read(start, start + 4000, "flags", 1)
-            assert np.array_equal(found, flags[1, start : start + 4000])
+    stream = open_detdata(source_of(tmp_path / "flags.h5"), "flags")
+    for start in range(0, 396_000, 4096):
+        found = stream.read(start, start + 4000, "flags", 1)
+        assert np.array_equal(found, flags[1, start : start + 4000])
 
 
 def test_reading_imports_neither_the_frameworks_nor_mpi():

@@ -135,7 +135,7 @@ def test_bad_maps_and_beams(tmp_path):
     with pytest.raises(InputError, match="not a FITS file of beam coefficients"):
         samples_of(small(pairs={"p": {"beam_file": path}}))
     values[:3] = healpy.UNSEEN
-    healpy.write_map(path, values, overwrite=True)
+    healpy.write_map(path, values, overwrite=True, column_units="K")
     with pytest.raises(InputError, match="3 pixels are UNSEEN"):
         input_sky(small(sky={"map_file": path}))
     path.write_text("not FITS")

@@ -13,7 +13,8 @@ from hpcmap.analysis.harmonics import remove_dipole
 from hpcmap.analysis.spectra.band_errors import BandErrors
 from hpcmap.analysis.spectra.beam import gaussian_beam, read_beam
 from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, Spectra, pixel_window
-from hpcmap.analysis.spectra.sky_weight import default_taper_deg, read_mask, sky_weight
+from hpcmap.analysis.spectra.sky_weight import default_taper_deg, sky_weight
+from hpcmap.base.healpix import read_mask
 from hpcmap.errors import InputError
 from hpcmap.options import SPLITS
 

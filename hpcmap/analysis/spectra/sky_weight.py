@@ -1,27 +1,12 @@
 """The weight that each pixel gets in a power spectrum."""
 
-from pathlib import Path
-
 import healpy as hp
 import numpy as np
 
 from hpcmap.analysis.harmonics import Sphere
-from hpcmap.base.healpix import MapFile
-from hpcmap.errors import InputError
 
 _NOISY = 3.0  # times the median variance
 _WIDEST_TAPER_DEG = 10.0
-
-
-def read_mask(path: Path, nside: int, frame: str | None) -> np.ndarray:
-    """The first column of a HEALPix file of any Nside and ordering, as NESTED weights."""
-    file = MapFile(path)
-    if frame and file.frame not in (None, frame):
-        raise InputError(f"{path}: is {file.frame}, not {frame}; rotate it, or map with --frame")
-    values = np.nan_to_num(file.whole(file.names[:1], np.float32)[0], copy=False)
-    if values.min() < -1e-3 * values.max():  # smoothing leaves slight ringing below zero
-        raise InputError(f"{path}: has negative values, so it is not a mask")
-    return hp.ud_grade(np.maximum(values, 0), nside, order_in="NESTED").astype(np.float32)
 
 
 def sky_weight(mask: np.ndarray, variance: np.ndarray, taper_deg: float) -> np.ndarray:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from hpcmap.errors import InputError
 from hpcmap.read.litebird.observation import TABLE, Layout, LitebirdObservation, Table
+from hpcmap.read.noise_shape import of_both
+from hpcmap.read.notes import listed
 from hpcmap.read.observation import PairModel
 from hpcmap.read.pairing import Detector, Partners, find_pairs, note_pairing, wrapped
 from hpcmap.read.stored import REPEATED, Scan
@@ -72,6 +74,24 @@ def _pair_up(block: _Block, scan: Scan) -> None:
         file.pairs, file.layouts = share.pairs, share.layouts
         file.partner_files = tuple(block[k].source for k in share.partner_files)
         note_pairing(own, names, file.label, scan.notes)
+        if away := {
+            n for n, k in enumerate(share.partner_files, 1) if block[k].home_rank != file.home_rank
+        }:
+            _refuse_parted(file, away, scan)
+
+
+def _refuse_parted(file: LitebirdObservation, away: set[int], scan: Scan) -> None:
+    """In memory, a rank can read only its own detectors."""
+    if parted := [
+        model.name
+        for model, layout in zip(file.pairs, file.layouts, strict=True)
+        if layout.second_file in away and scan.options.selects(model.name, model.band)
+    ]:
+        raise InputError(
+            f"{file.label}: the detectors of {listed(parted, 3)} are on different ranks. Create "
+            "the observations with split_list_over_processes=False, and either "
+            'n_blocks_time=RANKS or det_blocks_attributes=["pixel"]. Or map them from files'
+        )
 
 
 def _share(
@@ -89,7 +109,8 @@ def _share(
         a, b = detectors[pair.first], detectors[pair.second]
         angles = wrapped(sign * a.angle_rad), wrapped(pair.roll_rad + sign * b.angle_rad)
         sigma = None if a.sigma is None or b.sigma is None else (a.sigma, b.sigma)
-        models.append(PairModel(pair.name, angles, (a.efficiency, b.efficiency), sigma, a.band))
+        efficiency, noise = (a.efficiency, b.efficiency), of_both(a.noise, b.noise)
+        models.append(PairModel(pair.name, angles, efficiency, sigma, a.band, *noise))
         second_file, second_row = places[pair.second]
         layouts.append(Layout(places[pair.first][1], files.index(second_file), second_row))
     return _Share(tuple(models), tuple(layouts), tuple(files[1:]))

@@ -27,13 +27,13 @@ def read_start(attributes: Attributes, *, is_date: bool) -> Instant:
         return Instant(Decimal(attributes.required_number("start_time")))
     text = attributes.text("start_time") or ""
     try:
-        return _parse_date(text)
+        return parse_date(text)
     except ValueError:
         cause = f"is {text!r}, not an ISO date, MJD or JD" if text else "is missing"
         raise attributes.refusal("start_time", cause) from None
 
 
-def _parse_date(text: str) -> Instant:
+def parse_date(text: str) -> Instant:
     """As UTC, astropy's default, because the time scale is not stored."""
     if re.fullmatch(r"(\d{5}|2\d{6})(\.\d*)?", text):
         number = Decimal(text)

@@ -1,13 +1,15 @@
 """litebird_sim's run-length flags."""
 
-import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
-from hpcmap.read.hdf5 import read_whole
+from hpcmap.read.listing import Source
 from hpcmap.read.stored import is_flagged
+from hpcmap.read.streams import read_whole
+from hpcmap.read.workspace import workspace
 
 GLOBAL = "global_flags"
+_NONE = np.empty(0, np.int64)
 
 
 def flags_name(row: int) -> str:
@@ -17,29 +19,40 @@ def flags_name(row: int) -> str:
 class Runs:
     """A dataset that holds the lengths of runs in its first row and their flags in the second."""
 
-    def __init__(
-        self, file: h5py.File, name: str, label: str, n_samples: int, mask: int | None
-    ) -> None:
-        self._ends = self._flagged = np.empty(0, np.int64)
-        if mask == 0 or name.encode() not in file.id:
+    def __init__(self, source: Source, name: str, n_samples: int, mask: int | None) -> None:
+        self._ends = self._lengths = self._flagged = _NONE
+        facts, label = workspace.facts(source), source.label
+        if mask == 0 or not (name in facts or _is_present(source, name)):
             return
-        table = read_whole(file, name, label)
+        table = read_whole(source, name)
         if table.ndim != 2 or len(table) != 2:
             raise InputError(f"{label}: dataset {name} has shape {table.shape}, not (2, runs)")
         flagged = is_flagged(table[1], mask)
         if flagged.any():
             self._flagged = flagged
-            self._ends = np.cumsum(_lengths(table[0], flagged, n_samples, name, label))
+            self._lengths = _lengths(table[0], flagged, n_samples, name, label)
+            self._ends = self._lengths.cumsum()
 
     def read(self, start: int, stop: int) -> np.ndarray | None:
         """None if no sample from start to stop is flagged."""
         if not len(self._ends):
             return None
+        if start == 0 and stop == self._ends[-1]:
+            return self._flagged.repeat(self._lengths)
         first, last = np.searchsorted(self._ends, [start, stop - 1], side="right")
         flagged = self._flagged[first : last + 1]
         if not flagged.any():
             return None
         return np.repeat(flagged, np.diff(self._ends[first:last], prepend=start, append=stop))
+
+
+def _is_present(source: Source, name: str) -> bool:
+    facts = workspace.facts(source)
+    if (Runs, name) in facts:
+        return False
+    if not (is_present := name.encode() in workspace.file(source).id):
+        workspace.learn(facts, (Runs, name), False, 160)
+    return is_present
 
 
 def _lengths(

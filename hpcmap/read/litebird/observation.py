@@ -1,4 +1,4 @@
-"""Reading the samples of a litebird_sim file.
+"""Reading the samples of a litebird_sim observation.
 
 litebird_sim's psi is the third Euler angle less 90 degrees, and leaves out both the
 detector's polarisation angle and the plate.
@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcmap.read.listing import Source
+from hpcmap.read.listing import Origin
 from hpcmap.read.litebird.clock import Instant
 from hpcmap.read.litebird.flags import GLOBAL, Runs, flags_name
 from hpcmap.read.pairing import Detector
 from hpcmap.read.stored import Angles, StoredObservation, add_up
-from hpcmap.read.streams import Column, rows, series, workspace
+from hpcmap.read.streams import SharedColumn, column, rows
+from hpcmap.read.workspace import workspace
 
 TABLE = "pointing_provider_rot_quaternion"
 _MOST_ROWS = 1 << 15  # of the table at a time, which may be denser than the samples
@@ -59,14 +60,14 @@ class LitebirdObservation(StoredObservation):
     writer: tuple[int, int]  # MPI rank and size
     table: Table | None  # None if the pointing is stored
     plate: Plate | None  # None if there is none, or if its angles are stored
-    partner_files: tuple[Source, ...] = ()
+    partner_files: tuple[Origin, ...] = ()
     table_lead_s: float = 0.0  # how long before the first sample the table starts
     plate_lead_s: float = 0.0
 
-    def sources(self) -> Sequence[Source]:
+    def sources(self) -> Sequence[Origin]:
         return self.source, *self.partner_files
 
-    def _place(self, pair: int, detector: int) -> tuple[Source, int]:
+    def _place(self, pair: int, detector: int) -> tuple[Origin, int]:
         layout = self.layouts[pair]
         if detector == 0:
             return self.source, layout.first_row
@@ -89,8 +90,8 @@ class LitebirdObservation(StoredObservation):
     def _interpolate(self, table: Table, row: int, start: int, stop: int) -> np.ndarray:
         from hpcmap.read.quaternions import angle_buffer, interpolate
 
-        boresight = workspace.stream(self.source, TABLE, Column)
-        mount = workspace.stream(self.source, mount_name(row), Column, shared=False)
+        boresight = SharedColumn(self.source, TABLE, column)
+        mount = workspace.stream(self.source, mount_name(row), column, shared=False)
         step = table.rate_hz / self.sample_rate_hz
         angles, block = angle_buffer(stop - start), max(1, int(_MOST_ROWS / step))
         for begin in range(0, stop - start, block):
@@ -112,7 +113,7 @@ class LitebirdObservation(StoredObservation):
 
     def read_hwp(self, start: int, stop: int) -> np.ndarray:
         if self.plate is None:
-            return workspace.stream(self.source, "hwp_angle", series).read(start, stop, "hwp")
+            return self.read_shared("hwp_angle", start, stop, "hwp")
         speed, count = self.plate.speed_rad_per_s, stop - start
         first = self.plate.start_angle_rad + speed * (
             self.plate_lead_s + start / self.sample_rate_hz

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcmap.read.hdf5 import decode
 from hpcmap.read.stored import Angles, StoredObservation, is_flagged
-from hpcmap.read.streams import series, workspace
+from hpcmap.read.streams import series
+from hpcmap.read.workspace import workspace
 
 REQUIRED = ("theta", "phi", "psi", "d1", "d2")
 
@@ -30,8 +31,9 @@ class NativeObservation(StoredObservation):
     flags_path: bytes | None
 
     def read_dataset(self, path: bytes, start: int, stop: int, slot: str) -> np.ndarray:
-        shared = path in (self.hwp_path, self.flags_path)
-        return workspace.stream(self.source, path, series, shared=shared).read(start, stop, slot)
+        if path == self.hwp_path or path == self.flags_path:
+            return self.read_shared(path, start, stop, slot)
+        return workspace.stream(self.source, path, series, shared=False).read(start, stop, slot)
 
     def _angles(self, pair: int, start: int, stop: int) -> Angles:
         layout = self.layouts[pair]

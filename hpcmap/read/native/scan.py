@@ -3,20 +3,22 @@
 import math
 import os
 import zlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection
 
 import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
 from hpcmap.read.degrees import check_angles, unflagged
-from hpcmap.read.hdf5 import Attributes, decode, open_dataset
+from hpcmap.read.hdf5 import Attributes, decode, member_names
 from hpcmap.read.listing import Source
+from hpcmap.read.native import spelling
 from hpcmap.read.native.observation import REQUIRED, Layout, NativeObservation
+from hpcmap.read.native.tree import PairGroup, common_length, length_of, members_of, pair_groups
+from hpcmap.read.notes import Caution
 from hpcmap.read.observation import PairModel
 from hpcmap.read.options import FRAMES
-from hpcmap.read.stored import Scan
+from hpcmap.read.stored import Scan, refuse_derived
 from hpcmap.read.streams import series
 
 FORMAT = "hpcmap-tod"
@@ -24,21 +26,13 @@ VERSION = 1
 
 _PAIRS_SAMPLED = 32  # for degrees, over all files, but at least one in each
 _SLOW_TO_SAMPLE_BYTES = 16 << 20
-_PAIR_ATTRIBUTES = ("pol_angle_rad", "efficiency", "sigma")
 _FRAME_ALIASES = {
     **{frame: frame for frame in FRAMES},
     **dict.fromkeys(["e", "ecl"], "ecliptic"),
     **dict.fromkeys(["g", "gal"], "galactic"),
     **dict.fromkeys(["c", "q", "equ", "celestial", "icrs", "fk5", "j2000", "radec"], "equatorial"),
 }
-# To ignore these would give a wrong map without a word.
-_MISNAMED = {
-    **dict.fromkeys(["hwp_angle", "hwp_angles", "hwp_rad", "hwp_deg", "hwp_angle_rad"], "hwp"),
-    **dict.fromkeys(
-        ["pol_angle", "pol_angles", "pol_angle_deg", "pol_angles_rad"], "pol_angle_rad"
-    ),
-    "flag": "flags",
-}
+_IGNORED = "not part of the format, and ignored"
 
 
 def recognises(file: h5py.File, root: Attributes) -> bool:
@@ -50,34 +44,40 @@ def recognises(file: h5py.File, root: Attributes) -> bool:
 def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> NativeObservation:
     label = source.label
     _check_version(root, label, scan)
-    members = members_of(file, b"")
-    _check_names(members, ("pairs", "hwp", "flags"), "dataset ", label, scan)
+    members = members_of(member_names(file.id), b"")
+    _check_datasets(members, spelling.ROOT_DATASETS, "dataset ", label, scan)
     if "pairs" not in members and members:
         raise InputError(f"{label}: the group pairs is missing")
     if scan.options.components:
         raise InputError(f"{label}: a native file has no components; leave out --components")
-    for name in root.names.keys() & _PAIR_ATTRIBUTES:
-        raise root.refusal(name, "belongs to each pair's group, not to the root")
+    others = spelling.check_names(root.names, spelling.ROOT_ATTRIBUTES, "attribute ", label, scan)
     lengths: dict[bytes, int] = {}
     models, layouts, band = [], [], root.text("band")
-    for name, group, found in pair_groups(file, members.get("pairs"), label):
-        paths = [found.get(field, f"pairs/{name}/{field}".encode()) for field in REQUIRED]
-        layout = Layout._make([*paths, found.get("flags")])
+    shapes = {key: _two(root, key) for key in spelling.NOISE_SHAPE}
+    for group in pair_groups(file, members.get("pairs"), label):
+        name, found = group.name, group.members
+        paths = [found.get(field) or f"pairs/{name}/{field}".encode() for field in REQUIRED]
+        layout = scan.one(Layout._make([*paths, found.get("flags")]))
         model = PairModel(name, band=band)
         if scan.options.selects_name(name):
-            if "hwp" in found and "hwp" not in members:
-                raise InputError(f"{label}: dataset pairs/{name}/hwp must be at the root, as hwp")
-            _check_names(found, Layout._fields, f"dataset pairs/{name}/", label, scan, group)
-            own = {path: length_of(file, path, label) for path in layout if path is not None}
+            _check_group(group, members, label, scan)
+            own = {path: length_of(source, path) for path in layout if path is not None}
             if not any(own.values()):
                 continue
             lengths |= own
-            model = _model(name, group, root, band, label, scan)
+            model = _model(group, root, band, shapes, label, scan)
         models.append(model)
         layouts.append(layout)
+    for name in others:
+        if name in spelling.OF_EACH_PAIR:
+            raise root.refusal(name, "belongs to each pair's group, not to the root")
+        if meant := spelling.meant_for_each_pair(name):
+            text = f"attribute {name} is ignored; to be used, it must be {meant} of a pair's group"
+            scan.notes.add(Caution(text), label)
+    refuse_derived((m.name for m in models if scan.options.selects_name(m.name)), "pairs", label)
+    shared = [members[name] for name in ("hwp", "flags") if name in members]
     if lengths:
-        shared = [members[name] for name in ("hwp", "flags") if name in members]
-        lengths |= {path: length_of(file, path, label) for path in shared}
+        lengths |= {path: length_of(source, path) for path in shared}
     observation = NativeObservation(
         label=label,
         format=FORMAT,
@@ -95,11 +95,14 @@ def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> 
         hwp_path=members.get("hwp"),
         flags_path=members.get("flags"),
     )
+    observation.shared_bytes = 8 * len(shared) * observation.n_samples
+    if "azimuth" in members and lengths:
+        _find_azimuth(file, observation, members["azimuth"], source, scan)
     chosen = [index for index, model in enumerate(models) if scan.options.selects_name(model.name)]
     if not chosen:
         return observation
     opened = [*layouts[chosen[0]], observation.hwp_path, observation.flags_path]
-    observation.unpacking_bytes = sum(series(file, p, label).held_bytes for p in opened if p)
+    observation.unpacking_bytes = sum(series(source, p).held_bytes for p in opened if p)
     slow = observation.unpacking_bytes > _SLOW_TO_SAMPLE_BYTES
     step = math.ceil(len(chosen) * (1 if slow else min(1, scan.n_files / _PAIRS_SAMPLED)))
     # Each file starts at another pair, so that many files between them cover all pairs.
@@ -121,50 +124,61 @@ def _check_version(root: Attributes, label: str, scan: Scan) -> None:
         )
 
 
-def _check_names(
-    found: dict[str, bytes],
+def _check_group(group: PairGroup, at_root: Collection[str], label: str, scan: Scan) -> None:
+    place = f"dataset pairs/{group.name}/"
+    for name in group.datasets:
+        if name not in Layout._fields and spelling.is_plate(name) and "hwp" not in at_root:
+            raise InputError(f"{label}: {place}{name} must be at the root, as hwp")
+    _check_datasets(group.datasets, spelling.PAIR_DATASETS, place, label, scan)
+
+
+def _check_datasets(
+    datasets: Collection[str],
     known: tuple[str, ...],
-    prefix: str,
+    place: str,
     label: str,
     scan: Scan,
-    group: h5py.Group | None = None,
 ) -> None:
-    for name in sorted(found.keys() - known):
-        if name in _PAIR_ATTRIBUTES:
-            raise InputError(f"{label}: {prefix}{name} must be an attribute of the pair's group")
-        if _MISNAMED.get(name, "pairs") not in (*found, "pairs"):
-            raise InputError(f"{label}: {prefix}{name} must be called {_MISNAMED[name]}")
-        if group is None or not isinstance(group.file[found[name]], h5py.Group):
-            scan.notes.add("not part of the format, and ignored", label, [name])
+    for name in spelling.check_names(datasets, known, place, label, scan):
+        if name in spelling.OF_EACH_PAIR:
+            raise InputError(f"{label}: {place}{name} must be an attribute of the pair's group")
+        scan.notes.add(_IGNORED, label, [name])
 
 
 def _model(
-    name: str, group: h5py.Group, root: Attributes, band: str | None, label: str, scan: Scan
+    group: PairGroup,
+    root: Attributes,
+    band: str | None,
+    shapes: dict[str, tuple[float, float] | None],
+    label: str,
+    scan: Scan,
 ) -> PairModel:
-    attributes = Attributes(group, f"{label}: pairs/{name}")
-    for key in attributes.names.keys() & _MISNAMED:
-        if _MISNAMED[key] == "pol_angle_rad" and "pol_angle_rad" not in attributes.names:
-            raise attributes.refusal(key, "must be called pol_angle_rad, and be in radians")
+    """`band` and the noise's `shapes` are the root's, for pairs that state none."""
+    place = f"{label}: pairs/{group.name}"
+    attributes, known = Attributes(group.id, place), spelling.PAIR_ATTRIBUTES
+    if others := spelling.check_names(attributes.names, known, "attribute ", place, scan, label):
+        scan.notes.add(f"attributes of pairs are {_IGNORED}", label, others)
     for key in attributes.names.keys() & ("frame", "units"):
         own, common = attributes.text(key) or "", root.text(key) or ""
         if own.lower() != common.lower():
             raise attributes.refusal(
                 key, f"is {own!r}, but the root's, for all pairs, is {common!r}"
             )
-
-    def two(key: str) -> tuple[float, float] | None:
-        values = attributes.numbers(key)
-        if values is not None and len(values) != 2 and (len(values) > 2 or key == "pol_angle_rad"):
-            raise attributes.refusal(key, "must be two numbers, one for each detector")
-        return None if values is None else (values[0], values[-1])
-
     return PairModel(
-        name,
-        two("pol_angle_rad") or PairModel.pol_angle_rad,
-        two("efficiency") or PairModel.efficiency,
-        None if scan.options.equal_weights else two("sigma"),
+        group.name,
+        _two(attributes, "pol_angle_rad") or PairModel.pol_angle_rad,
+        _two(attributes, "efficiency") or PairModel.efficiency,
+        None if scan.options.equal_weights else _two(attributes, "sigma"),
         attributes.text("band") or band,
+        *(_two(attributes, key) or common for key, common in shapes.items()),
     )
+
+
+def _two(attributes: Attributes, key: str) -> tuple[float, float] | None:
+    values = attributes.numbers(key)
+    if values is not None and len(values) != 2 and (len(values) > 2 or key == "pol_angle_rad"):
+        raise attributes.refusal(key, "must be two numbers, one for each detector")
+    return None if values is None else (values[0], values[-1])
 
 
 def _frame(root: Attributes, scan: Scan) -> str | None:
@@ -178,6 +192,29 @@ def _frame(root: Attributes, scan: Scan) -> str | None:
     return None
 
 
+def _find_azimuth(
+    file: h5py.File, observation: NativeObservation, path: bytes, source: Source, scan: Scan
+) -> None:
+    """Most runs have no use for it, so a faulty one is left out and the file is still read."""
+    try:
+        if length_of(source, path) != observation.n_samples:
+            raise InputError("its length is not that of the other datasets")
+        if _unit(file, path, source.label).startswith("deg"):
+            raise InputError("it is in degrees, not in radians")
+    except InputError as error:
+        cause = str(error).removeprefix(f"{source.label}: ")
+        scan.notes.add(f"dataset azimuth is left out: {cause}", source.label)
+    else:
+        observation.has_azimuth, observation.azimuth_name = True, path
+
+
+def _unit(file: h5py.File, path: bytes, label: str) -> str:
+    if not h5py.h5a.get_num_attrs(h5py.h5o.open(file.id, path)):
+        return ""
+    attributes = Attributes(file[path], label)
+    return (attributes.text("units") or attributes.text("unit") or "").lower()
+
+
 def _check_radians(
     file: h5py.File, observation: NativeObservation, pair: int, scan: Scan, *, with_hwp: bool
 ) -> None:
@@ -187,10 +224,7 @@ def _check_radians(
         paths["hwp"] = observation.hwp_path
     names = {}
     for field, path in paths.items():
-        unit = ""
-        if h5py.h5a.get_num_attrs(h5py.h5o.open(file.id, path)):
-            attributes = Attributes(file[path], label)
-            unit = (attributes.text("units") or attributes.text("unit") or "").lower()
+        unit = _unit(file, path, label)
         if unit.startswith("deg"):
             raise InputError(f"{label}: dataset {decode(path)} is in degrees, not in radians")
         if field == "theta" or not unit.startswith("rad"):
@@ -204,64 +238,3 @@ def _check_radians(
         }
 
     check_angles(sample, observation.n_samples, names, label, scan.notes)
-
-
-def members_of(group: h5py.Group, path: bytes) -> dict[str, bytes]:
-    """Paths by lower-case name. An exact spelling wins."""
-    return {decode(name).lower(): path + name for name in sorted(group.id)}
-
-
-def pair_groups(
-    file: h5py.File, top: bytes | None, label: str
-) -> Iterator[tuple[str, h5py.Group, dict[str, bytes]]]:
-    """Each pair's name, group and members. HDF5 makes nested groups of a name with a slash."""
-    if top is None:
-        return
-    if not isinstance(file[top], h5py.Group):
-        raise InputError(f"{label}: pairs must be a group, with one group for each pair")
-    groups = _subgroups(file[top], list(file[top].id), ())
-    if not groups and len(file[top]):
-        raise InputError(f"{label}: each pair's datasets must be in a group, pairs/NAME")
-    pending = [(top + b"/" + name, *rest) for name, *rest in reversed(groups)]
-    while pending:
-        path, group, above = pending.pop()
-        found = members_of(group, path + b"/")
-        others = [name for name in group.id if decode(name).lower() not in Layout._fields]
-        inner = _subgroups(group, others, above)
-        # A group straight under pairs is a pair even if all its datasets are misnamed.
-        if not found.keys().isdisjoint(REQUIRED) or (found and not inner and len(above) == 1):
-            yield decode(path[len(top) + 1 :]), group, found
-        pending += [(path + b"/" + name, *rest) for name, *rest in reversed(inner)]
-
-
-def _subgroups(
-    group: h5py.Group, names: list[bytes], above: tuple[Any, ...]
-) -> list[tuple[bytes, h5py.Group, tuple[Any, ...]]]:
-    """Each with its name and its ancestors, which a link could lead back to."""
-    above = (*above, group.id)
-    members = ((name, h5py.h5o.open(group.id, name)) for name in names)
-    return [
-        (name, h5py.Group(member), above)
-        for name, member in members
-        if isinstance(member, h5py.h5g.GroupID) and member not in above
-    ]
-
-
-def length_of(file: h5py.File, path: bytes, label: str) -> int:
-    shape = open_dataset(file, path, label).shape
-    if not shape or len(shape) > 2 or (len(shape) == 2 and 1 not in shape):
-        raise InputError(f"{label}: dataset {decode(path)} has shape {shape}, not (N,) or (N, 1)")
-    return math.prod(shape)
-
-
-def common_length(lengths: dict[bytes, int], label: str) -> int:
-    counts = list(lengths.values())
-    usual = max(dict.fromkeys(counts), key=counts.count, default=0)
-    for path, length in lengths.items():
-        if length != usual:
-            other = list(lengths)[counts.index(usual)]
-            raise InputError(
-                f"{label}: dataset {decode(path)} has {length} samples, "
-                f"but {decode(other)} has {usual}; all must have the same length"
-            )
-    return usual

@@ -14,17 +14,26 @@ import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
-from hpcmap.read.hdf5 import Attributes, open_dataset, read_whole, reporting_damage
-from hpcmap.read.streams import Stream, rows
+from hpcmap.read.hdf5 import Attributes, reporting_damage
+from hpcmap.read.listing import Held, Origin, Source
+from hpcmap.read.streams import Stream, column, read_whole, rows
+from hpcmap.read.workspace import workspace
 
 _FLACARRAY_VERSION = 1
 _CRC_PERIOD = 2**15 - 1
 
 
-def open_detdata(file: h5py.File, name: str, label: str) -> Stream:
-    if file.get(name, getclass=True) is h5py.Group:
-        return Compressed(file, name, label)
-    return rows(file, name, label)
+def open_detdata(source: Origin, name: Any) -> Stream:
+    facts = workspace.facts(source)
+    if isinstance(source, Held) or name in facts:
+        return rows(source, name)
+    if (stream := facts.get((Compressed, name))) is None:
+        file = workspace.file(source)
+        if file.get(name, getclass=True) is not h5py.Group:
+            return rows(source, name)
+        stream = Compressed(file, name, source)
+        workspace.learn(facts, (Compressed, name), stream, 1000 + 32 * stream.shape[0])
+    return stream
 
 
 def detdata_units(file: h5py.File, name: str, label: str) -> str | None:
@@ -35,17 +44,17 @@ def detdata_units(file: h5py.File, name: str, label: str) -> str | None:
 
 
 class Compressed:
-    """Holds the compressed bytes of the last two detectors, and decodes only what is asked."""
+    """Decodes only what is asked. A detector's compressed bytes are held while its pair is read."""
 
     rows_packed_together = 1
 
-    def __init__(self, file: h5py.File, name: str, label: str) -> None:
-        self._label = f"{label}: dataset {name}"
-        self._bytes = h5py.Dataset(open_dataset(file, f"{name}/compressed", label))
-        self._decoders: dict[int, Callable[[int, int], np.ndarray]] = {}
+    def __init__(self, file: h5py.File, name: str, source: Source) -> None:
+        self._label = f"{source.label}: dataset {name}"
+        self._source, self._name = source, f"{name}/compressed"
+        column(source, self._name)  # refuses its absence
 
         def member(key: str) -> np.ndarray:
-            return read_whole(file, f"{name}/{key}", label)
+            return read_whole(source, f"{name}/{key}").copy()
 
         group = file[name]
         if "ranges" in group:
@@ -69,7 +78,8 @@ class Compressed:
             scaling = ("stream_offsets", "stream_gains")
         self._scaling = [member(key).reshape(-1) for key in scaling if scaling[1] in group]
         self.shape: tuple[int, ...] = (len(self._starts), n_samples)
-        self.held_bytes = 3 * int((self._stops - self._starts).max(initial=0))
+        self.length = n_samples
+        self.held_bytes = 4 * int((self._stops - self._starts).max(initial=0))
         if self._codec not in ("flac", "gzip", "none"):
             raise InputError(f"{self._label} has the unknown compression {self._codec!r}")
         if self._codec == "flac":
@@ -78,22 +88,27 @@ class Compressed:
     def read(self, start: int, stop: int, slot: str, row: int = 0) -> np.ndarray:
         if start == stop:
             return np.empty(0)
+        key = self._name, row
         with reporting_damage(f"{self._label}, row {row},"):
-            if row not in self._decoders:
-                self._decoders = dict(list(self._decoders.items())[-1:])
-                self._decoders[row] = self._decoder(row)
-            return self._decoders[row](start, stop)
+            decode = workspace.stream(
+                self._source, key, lambda *_: self._decoder(row), shared=False
+            )
+            return decode(start, stop)
 
     def _decoder(self, row: int) -> Callable[[int, int], np.ndarray]:
-        packed = self._bytes[self._starts[row] : self._stops[row]].astype(np.uint8, copy=False)
-        if not 0 < len(packed) == self._stops[row] - self._starts[row]:
-            raise OSError("its stream is cut short")
+        stream = workspace.stream(self._source, self._name, column)
+        first, end = int(self._starts[row]), int(self._stops[row])
+        if not 0 <= first < end <= stream.length:
+            raise InputError(f"{self._label}, row {row}, is damaged: its stream is cut short")
+        packed = stream.read(first, end, "packed").astype(np.uint8)
         if self._codec == "gzip":
             return _Unzipper(packed, self._dtype).read
         if self._codec == "none":
             return lambda start, stop: packed.view(self._dtype)[start:stop]
         if not is_intact(packed):
-            raise OSError("its FLAC checksums do not match")
+            raise InputError(
+                f"{self._label}, row {row}, is damaged: its FLAC checksums do not match"
+            )
         place = np.zeros(1, np.int64), np.array([len(packed)], np.int64)
         precision = np.float64 if self._wide else np.float32
         scaling = [values[row : row + 1].astype(precision) for values in self._scaling]

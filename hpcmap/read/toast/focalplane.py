@@ -1,5 +1,6 @@
-"""The detectors of a TOAST observation, from its focal-plane table and its noise model."""
+"""The detectors of a TOAST observation, from its focal-plane table."""
 
+import contextlib
 import functools
 import hashlib
 import math
@@ -9,13 +10,17 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
+from hpcmap.base.names import near_miss
 from hpcmap.errors import InputError
-from hpcmap.read.hdf5 import Attributes, decode
+from hpcmap.read.hdf5 import decode
+from hpcmap.read.noise_shape import NoiseShape, noise_shape
+from hpcmap.read.notes import Caution
 from hpcmap.read.pairing import Detector, is_rotation, name_bands, wrapped
 from hpcmap.read.stored import Scan
 
 TABLE = "instrument/focalplane"
 _HEADER = f"{TABLE}.__table_column_meta__"
+_RESULT_COLUMNS = ("pol_leakage", "pol_efficiency", "gamma", "pixel", "band", "bandcenter")
 _BLANKS = ("", "nan", "none", "nc", "n/a")
 # The conversions of most files, to spare the time that importing astropy takes.
 _COMMON = {
@@ -32,21 +37,34 @@ class FocalPlane(NamedTuple):
     names: frozenset[str]
     gamma_rad: dict[str, float] | None  # as TOAST uses it with a plate
     sample_rate_hz: float | None
-    merged_bands: tuple[str, ...]  # those whose detectors have different centres
+    remarks: list[tuple[str, tuple[str, ...]]]  # notes for the user, with the names concerned
 
 
 def read_focal_plane(file: h5py.File, label: str, scan: Scan) -> FocalPlane:
     if TABLE not in file:
         raise InputError(f"{label}: dataset {TABLE} is missing")
-    table = np.asarray(file[TABLE][()])
+    import yaml
+
+    label = f"{label}: dataset {TABLE}"
+    header = "\n".join(map(decode, file[_HEADER][()])) if _HEADER in file else ""
+    try:
+        units, rate_hz = _read_header(header)
+    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{label}: the header with its units cannot be read: {error}") from None
+    return parse_focal_plane(np.asarray(file[TABLE][()]), units, rate_hz, label, scan)
+
+
+def parse_focal_plane(
+    table: np.ndarray, units: dict[str, str], rate_hz: float | None, label: str, scan: Scan
+) -> FocalPlane:
+    """Equal tables give the same object."""
     for column in ("name", "quat"):
         if column not in (table.dtype.names or ()):
-            raise InputError(f"{label}: dataset {TABLE} has no column {column}")
-    header = "\n".join(map(decode, file[_HEADER][()])) if _HEADER in file else ""
+            raise InputError(f"{label} has no column {column}")
     content = repr(table.tolist()).encode() if table.dtype.hasobject else table.tobytes()
-    key = TABLE, hashlib.sha256(content).digest(), str(table.dtype), header
+    key = TABLE, hashlib.sha256(content).digest(), str(table.dtype), str(units), rate_hz
     if key not in scan.remembered:
-        scan.remembered[key] = _parse(table, header, f"{label}: dataset {TABLE}")
+        scan.remembered[key] = _parse(table, units, rate_hz, label)
     return scan.remembered[key]
 
 
@@ -55,13 +73,9 @@ def own_gamma(detector: Detector) -> float:
     return wrapped(2 * math.atan2(*detector.quaternion[2:]))
 
 
-def _parse(table: np.ndarray, header: str, label: str) -> FocalPlane:
-    import yaml
-
-    try:
-        units, rate_hz = _read_header(header)
-    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{label}: the header with its units cannot be read: {error}") from None
+def _parse(
+    table: np.ndarray, units: dict[str, str], rate_hz: float | None, label: str
+) -> FocalPlane:
     columns = table.dtype.names or ()
 
     def numbers(column: str, unit: str = "") -> list[float]:
@@ -87,10 +101,16 @@ def _parse(table: np.ndarray, header: str, label: str) -> FocalPlane:
         efficiencies = [(1 - x) / (1 + x) if x != -1 else math.inf for x in numbers("pol_leakage")]
     else:
         efficiencies = numbers("pol_efficiency")
-    rows = zip(names, table["quat"].tolist(), efficiencies, bands, texts("pixel"), strict=True)
+    shapes: list[NoiseShape | None] = [None] * len(table)
+    if {"psd_fknee", "psd_alpha"} <= set(columns):
+        with contextlib.suppress(InputError):  # most runs have no use for them
+            parameters = numbers("psd_fknee", "Hz"), numbers("psd_alpha"), numbers("psd_fmin", "Hz")
+            shapes = list(map(noise_shape, *parameters))
+    quaternions = table["quat"].tolist()
+    rows = zip(names, quaternions, efficiencies, bands, texts("pixel"), shapes, strict=True)
     detectors = {
-        name: Detector(name, tuple(quaternion), 0.0, efficiency, None, band, pixel)
-        for name, quaternion, efficiency, band, pixel in rows
+        name: Detector(name, tuple(quaternion), 0.0, efficiency, None, band, pixel, noise=shape)
+        for name, quaternion, efficiency, band, pixel, shape in rows
         if is_rotation(quaternion)
     }
     gamma = None
@@ -99,7 +119,23 @@ def _parse(table: np.ndarray, header: str, label: str) -> FocalPlane:
         _refuse_degrees(gamma, detectors, label)
     spread = Counter(band for band, _ in set(zip(by_centre, centres, strict=True)) if band in bands)
     merged = tuple(band for band, count in spread.items() if band and count > 1)
-    return FocalPlane(detectors, frozenset(names), gamma, rate_hz, merged)
+    return FocalPlane(detectors, frozenset(names), gamma, rate_hz, _remarks(columns, merged))
+
+
+def _remarks(
+    columns: tuple[str, ...], merged: tuple[str, ...]
+) -> list[tuple[str, tuple[str, ...]]]:
+    remarks: list[tuple[str, tuple[str, ...]]] = []
+    if merged:
+        text = "detectors whose band centres differ slightly are taken as one band"
+        remarks.append((text, merged))
+    if {"pol_leakage", "pol_efficiency"}.isdisjoint(columns):
+        remarks.append(("the focal plane has no pol_leakage; efficiencies are taken as 1", ()))
+    for column in columns:
+        if meant := near_miss(column, (name for name in _RESULT_COLUMNS if name not in columns)):
+            text = f"the focal plane's column {column} is ignored; to be used, it must be {meant}"
+            remarks.append((Caution(text), ()))
+    return remarks
 
 
 @functools.lru_cache(maxsize=8)
@@ -126,26 +162,6 @@ def _refuse_degrees(gamma: dict[str, float], detectors: dict[str, Detector], lab
     large = [name for name in detectors if abs(gamma[name]) > math.tau]
     if 2 * sum(agrees(name, math.pi / 180) and not agrees(name, 1) for name in large) > len(large):
         raise InputError(f"{label}: column gamma is in degrees, but is not given the unit deg")
-
-
-def read_sigmas(
-    file: h5py.File, model: str, units: str | None, label: str, scan: Scan
-) -> dict[str, float]:
-    """The rms of one sample, for the detectors that have a usable weight."""
-    name = f"metadata/{model}/detector_weights"
-    table = np.asarray(file[name][()])
-    if len(table.dtype.names or ()) != 2:
-        raise InputError(f"{label}: dataset {name} must have two columns, name and weight")
-    unit = Attributes(file[name], label).text("unit") or ""
-    factor = conversion(unit, f"1 / {units}2" if (units or "").isalpha() else f"1 / ({units})2")
-    if factor is None or not units:
-        text = "the noise model is not in the data's units: weights are relative"
-        scan.notes.add(f"{text}, and cov.fits is unscaled", label)
-    return {
-        decode(detector): (weight * (factor or 1.0)) ** -0.5
-        for detector, weight in table.tolist()
-        if 0 < weight < math.inf
-    }
 
 
 @functools.cache

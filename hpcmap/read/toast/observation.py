@@ -1,4 +1,4 @@
-"""Reading the samples of a TOAST file.
+"""Reading the samples of a TOAST observation.
 
 psi is the direction of the focal plane's x axis, carried to the detector's place.
 """
@@ -11,8 +11,9 @@ import numpy as np
 
 from hpcmap.read.pairing import Quaternion
 from hpcmap.read.stored import Angles, StoredObservation, add_up, is_flagged
-from hpcmap.read.streams import Column, series, workspace
+from hpcmap.read.streams import SharedColumn, column
 from hpcmap.read.toast.compressed import open_detdata
+from hpcmap.read.workspace import workspace
 
 
 class Layout(NamedTuple):
@@ -39,11 +40,10 @@ class ToastObservation(StoredObservation):
 
         layout, stream = (
             self.layouts[pair],
-            workspace.stream(self.source, self.datasets.boresight, Column),
+            SharedColumn(self.source, self.datasets.boresight, column),
         )
-        theta, phi, psi = expand(
-            stream.read(start, stop, "boresight"), layout.quaternion, -layout.gamma_rad
-        )
+        boresight = stream.read(start, stop, "boresight")
+        theta, phi, psi = expand(boresight, layout.quaternion, -layout.gamma_rad)
         return theta, phi, psi
 
     def _signal(self, pair: int, detector: int, start: int, stop: int) -> np.ndarray:
@@ -53,7 +53,8 @@ class ToastObservation(StoredObservation):
         return add_up(streams, start, stop, f"d{detector + 1}", self.layouts[pair].rows[detector])
 
     def read_hwp(self, start: int, stop: int) -> np.ndarray:
-        return workspace.stream(self.source, self.datasets.hwp, series).read(start, stop, "hwp")
+        assert self.datasets.hwp is not None
+        return self.read_shared(self.datasets.hwp, start, stop, "hwp")
 
     def _flags(self, pair: int, start: int, stop: int) -> Iterator[np.ndarray]:
         if (shared := self.read_shared_flags(start, stop)) is not None:
@@ -66,8 +67,8 @@ class ToastObservation(StoredObservation):
     def read_shared_flags(self, start: int, stop: int) -> np.ndarray | None:
         if self.datasets.shared_flags is None:
             return None
-        stream = workspace.stream(self.source, self.datasets.shared_flags, series)
-        return is_flagged(stream.read(start, stop, "flags"), self.shared_mask)
+        flags = self.read_shared(self.datasets.shared_flags, start, stop, "flags")
+        return is_flagged(flags, self.shared_mask)
 
     def dataset_name(self, pair: int, field: str) -> str:
         if field in ("d1", "d2"):

@@ -1,0 +1,197 @@
+"""What a litebird_sim observation says of its detectors, saved or in memory."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcmap.errors import InputError
+from hpcmap.read.degrees import check_angles, unflagged
+from hpcmap.read.listing import Origin
+from hpcmap.read.litebird.clock import Instant
+from hpcmap.read.litebird.observation import Layout, LitebirdObservation, Plate, Table, mount_name
+from hpcmap.read.noise_shape import NoiseShape, noise_shape
+from hpcmap.read.pairing import Detector, Quaternion, is_rotation, name_bands
+from hpcmap.read.stored import Scan, refuse_derived, unpacking_bytes
+from hpcmap.read.streams import check_shape, column, rows
+from hpcmap.read.workspace import workspace
+
+DETECTOR_KEYS = (
+    *("name", "wafer", "pixel", "channel", "pol", "pol_angle_rad", "pol_efficiency"),
+    *("bandcenter_ghz", "bandwidth_ghz", "net_ukrts", "fknee_mhz", "alpha", "fmin_hz"),
+    *("mueller_hwp", "jones_hwp"),
+)
+_IDEAL_PLATE = np.diag([1.0, 1.0, -1.0, -1.0]).tolist()
+_PER_MICROKELVIN = {"K": 1e-6, "mK": 1e-3, "uK": 1.0}
+_NO_PLATE = (
+    "no half-wave plate is recorded, so none is assumed. One that was only passed to "
+    "scan_map_in_observations is not saved: call set_hwp before prepare_pointings"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contents:
+    format: str
+    components: list[str]
+    n_samples: int
+    units: str | None
+    rate_hz: float
+    start: Instant
+    records: list[dict[str, Any]]  # one for each detector, with `DETECTOR_KEYS`
+    positions: list[Any]  # in the simulation's list of detectors
+    mounts: list[Quaternion]
+    table: Table | None
+    plate: Plate | None
+    has_hwp: bool
+    writer: tuple[int, int] = (0, 1)
+
+
+def describe(
+    kind: type[LitebirdObservation], source: Origin, scan: Scan, contents: Contents
+) -> LitebirdObservation:
+    """The observation without its pairs, which may span several."""
+    label, options, records, table = source.label, scan.options, contents.records, contents.table
+    if any(matrix != _IDEAL_PLATE for matrix in plate_matrices(records)):
+        scan.notes.add("the half-wave plate is not ideal, but is mapped as if it were", label)
+    if not contents.has_hwp:
+        scan.notes.add(_NO_PLATE, label)
+    if options.input_frame is None:
+        scan.notes.add("the frame is taken as ecliptic, the one that litebird_sim points in", label)
+    noise_scale = _noise_scale(contents.units, records, label, scan) * math.sqrt(contents.rate_hz)
+    # Thousands of files list the same detectors, in one object.
+    key = id(records), tuple(map(str, contents.positions)), tuple(contents.mounts), noise_scale
+    if key not in scan.remembered:
+        names = _names(records, contents.positions)
+        refuse_derived(names, "detectors", label)
+        try:
+            scan.remembered[key] = records, _detectors(records, names, contents.mounts, noise_scale)
+        except (TypeError, ValueError) as error:
+            cause = f"attribute detectors holds a value that is not a number: {error}"
+            raise InputError(f"{label}: {cause}") from None
+    by_row = [rows(source, name) for name in (*contents.components, *["pointings"] * (not table))]
+    table_rows = contents.n_samples * table.rate_hz / contents.rate_hz if table else 0
+    has_hwp_angle = contents.has_hwp and contents.plate is None
+    observation = kind(
+        label=label,
+        format=contents.format,
+        n_samples=contents.n_samples,
+        pairs=(),
+        has_hwp=contents.has_hwp,
+        frame=options.input_frame or "ecliptic",
+        units=contents.units,
+        sample_rate_hz=contents.rate_hz,
+        start_time_s=float(contents.start.seconds) - (contents.start.leap_seconds or 0.0),
+        shared_bytes=32 * int(table_rows + 4096 * bool(table))
+        + 8 * contents.n_samples * has_hwp_angle,
+        source=source,
+        layouts=(),
+        shared_mask=options.shared_flag_mask,
+        detector_mask=options.detector_flag_mask,
+        unpacking_bytes=unpacking_bytes(by_row, label, scan.notes),
+        components=tuple(contents.components),
+        detectors=scan.remembered[key][1],
+        start=contents.start,
+        writer=contents.writer,
+        table=table,
+        plate=contents.plate,
+    )
+    if records and contents.n_samples:
+        _check_radians(observation, scan)
+    return observation
+
+
+def plate_matrices(records: list[dict[str, Any]]) -> list[Any]:
+    return [r[key] for r in records for key in ("mueller_hwp", "jones_hwp") if r.get(key)]
+
+
+def mount(source: Origin, row: int, table: Table | None, scan: Scan) -> Quaternion:
+    """The detector's place on the focal plane; at the start, if it moves."""
+    name = mount_name(row)
+    stream = column(source, name)
+    if stream.shape != (1, 4):
+        check_shape(source, name, (1, 4), (table.n_rows if table else max(stream.length, 1), 4))
+        text = "detectors move on the focal plane; the angle between partners is taken as fixed"
+        scan.notes.add(text, source.label)
+    x, y, z, w = stream.read(0, 1, "mount")[0].tolist()
+    if not is_rotation((x, y, z, w)):
+        raise InputError(f"{source.label}: dataset {name} is not a rotation: {(x, y, z, w)}")
+    return x, y, z, w
+
+
+def _names(records: list[dict[str, Any]], positions: list[Any]) -> list[str]:
+    """Unnamed or equally named detectors go by their place in the simulation's list."""
+    if len(positions) != len(records):
+        positions = list(range(len(records)))
+    given = [str(record.get("name") or "") for record in records]
+    uses = Counter(given)
+    return [
+        name if name and uses[name] == 1 else f"{name or 'detector'}_{position}"
+        for name, position in zip(given, positions, strict=True)
+    ]
+
+
+def _noise_scale(units: str | None, records: list[dict[str, Any]], label: str, scan: Scan) -> float:
+    """What turns net_ukrts into the units of the data; 0 to leave it unused."""
+    if scan.options.equal_weights or not any(record.get("net_ukrts") for record in records):
+        return 0.0
+    scale = _PER_MICROKELVIN.get((units or "K").removesuffix("_CMB"))
+    if scale is None:
+        text = f"net_ukrts has no value in {units}: weights are relative, and cov.fits is unscaled"
+        scan.notes.add(text, label)
+    return scale or _PER_MICROKELVIN["K"]
+
+
+def _detectors(
+    records: list[dict[str, Any]], names: list[str], mounts: list[Quaternion], noise_scale: float
+) -> tuple[Detector, ...]:
+    def numbers(key: str, default: float) -> list[float]:
+        return [default if r.get(key) is None else float(r[key]) for r in records]
+
+    bands = name_bands(numbers("bandcenter_ghz", 0.0), numbers("bandwidth_ghz", 0.0))
+    angles, efficiencies = numbers("pol_angle_rad", 0.0), numbers("pol_efficiency", 1.0)
+    noise = numbers("net_ukrts", 0.0)
+    return tuple(
+        Detector(
+            names[row],
+            mounts[row],
+            angles[row],
+            efficiencies[row],
+            sigma=noise[row] * noise_scale or None,
+            band=str(record.get("channel") or "") or bands[row],
+            pixel=None
+            if record.get("pixel") is None
+            else f"{record.get('wafer')} {record['pixel']}",
+            polarity=str(record.get("pol") or "").upper() or None,
+            noise=_noise(record),
+        )
+        for row, record in enumerate(records)
+    )
+
+
+def _noise(record: dict[str, Any]) -> NoiseShape | None:
+    shape = noise_shape(record.get("fknee_mhz"), record.get("alpha"), record.get("fmin_hz") or 0)
+    return shape and shape._replace(knee_hz=shape.knee_hz / 1000)
+
+
+def _check_radians(observation: LitebirdObservation, scan: Scan) -> None:
+    """Check whatever angles are stored, for the first detector."""
+    first = replace(observation, layouts=(Layout(0, 0, 0),))
+    names = {} if first.table else {k: f"pointings ({k})" for k in ("theta", "phi", "psi")}
+    if first.has_hwp and first.plate is None:
+        names["hwp"] = "hwp_angle"
+
+    def sample(start: int, stop: int) -> dict[str, np.ndarray]:
+        flagged, angles = first.read_flags(0, start, stop), {}
+        if not first.table:
+            stored = workspace.stream(first.source, "pointings", rows).read(
+                start, stop, "pointings"
+            )
+            angles = dict(zip(names, stored.T, strict=False))
+        if "hwp" in names:
+            angles["hwp"] = first.read_hwp(start, stop)
+        return {field: unflagged(values, flagged) for field, values in angles.items()}
+
+    if names:
+        check_angles(sample, first.n_samples, names, first.label, scan.notes)

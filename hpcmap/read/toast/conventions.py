@@ -1,0 +1,256 @@
+"""What a TOAST observation means, saved or in memory: its pairs, angles, times and frame."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmap.errors import InputError
+from hpcmap.read.degrees import check_angles, unflagged
+from hpcmap.read.listing import Origin
+from hpcmap.read.noise_shape import of_both
+from hpcmap.read.notes import Notes, listed
+from hpcmap.read.observation import PairModel
+from hpcmap.read.pairing import Partners, find_pairs, note_pairing, wrapped
+from hpcmap.read.stored import Scan, common_units, refuse_derived, unpacking_bytes
+from hpcmap.read.streams import column, series
+from hpcmap.read.toast.compressed import open_detdata
+from hpcmap.read.toast.datasets import find_azimuth, find_datasets, find_noise_model
+from hpcmap.read.toast.focalplane import TABLE, FocalPlane, own_gamma
+from hpcmap.read.toast.noise import NoiseModel, sigmas_of
+from hpcmap.read.toast.observation import Datasets, Layout, ToastObservation
+
+SHARED_MASK, DETECTOR_MASK = 15, 7  # those of TOAST's own map-maker
+
+# The pole of the Earth's orbit in each frame, as colatitude and longitude in degrees.
+_ORBIT_POLES = {"equatorial": (23.44, 270.0), "ecliptic": (0.0, 0.0), "galactic": (60.19, 96.38)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contents:
+    """What an observation holds besides its arrays. The functions are called only if needed."""
+
+    format: str
+    identity: str | None
+    n_samples: int
+    detectors: list[str]  # in the order of the rows
+    detector_flags: dict[str, int]  # of whole detectors
+    members: dict[str, list[str]]  # the names in shared and detdata, and metadata's noise models
+    units: Callable[[str], str | None]
+    focal_plane: Callable[[], FocalPlane]
+    noise_model: Callable[[str], NoiseModel]
+    elsewhere: Sequence[str] = ()  # detectors that other ranks hold
+
+
+def describe(contents: Contents, source: Origin, scan: Scan) -> ToastObservation:
+    label, options = source.label, scan.options
+    masks = (
+        SHARED_MASK if options.shared_flag_mask is None else options.shared_flag_mask,
+        DETECTOR_MASK if options.detector_flag_mask is None else options.detector_flag_mask,
+    )
+    observation = ToastObservation(
+        label=label,
+        format=contents.format,
+        n_samples=contents.n_samples,
+        pairs=(),
+        has_hwp=False,
+        frame=None,
+        units=None,
+        sample_rate_hz=None,
+        source=source,
+        layouts=(),
+        shared_mask=masks[0],
+        detector_mask=masks[1],
+        datasets=Datasets((), "", None, None, None),
+        identity=contents.identity,
+    )
+    if not contents.n_samples:
+        return observation
+    shape = len(contents.detectors), contents.n_samples
+    datasets = observation.datasets = find_datasets(source, contents.members, shape, masks, scan)
+    observation.units = common_units({n: contents.units(n) for n in datasets.components}, label)
+    by_row = filter(None, (*datasets.components, datasets.detector_flags))
+    streams = [open_detdata(source, name) for name in by_row]
+    observation.unpacking_bytes = unpacking_bytes(streams, label, scan.notes)
+    observation.has_hwp = datasets.hwp is not None
+    observation.shared_bytes = contents.n_samples * (33 + 8 * observation.has_hwp)
+    observation.azimuth_name = find_azimuth(source, contents.members, contents.n_samples, scan)
+    observation.has_azimuth = observation.azimuth_name is not None
+    observation.frame = options.input_frame or _assume_frame(source, contents, scan)
+    scan.notes.add("the sign of U is not recorded; it is taken as COSMO, TOAST's default", label)
+    plane = contents.focal_plane()
+    _set_times(observation, plane)
+    name = find_noise_model(contents.members["metadata"], label, scan)
+    noise = contents.noise_model(name) if name else None
+    _set_pairs(observation, contents, plane, noise, scan)
+    _check_plate(observation, scan)
+    return observation
+
+
+def _set_pairs(
+    observation: ToastObservation,
+    contents: Contents,
+    plane: FocalPlane,
+    noise: NoiseModel | None,
+    scan: Scan,
+) -> None:
+    """Thousands of observations have the same detectors, which are then paired once."""
+    flags = contents.detector_flags
+    flagged = frozenset(name for name in flags if flags[name] & (observation.detector_mask or 0))
+    names = scan.one((tuple(contents.detectors), tuple(contents.elsewhere)))
+    key = id(plane), id(noise), id(names), flagged, observation.units, observation.has_hwp
+    if key not in scan.remembered:
+        own = Scan(scan.options, scan.n_files, Notes(), scan.remembered)
+        sigmas = _sigmas(observation, contents, noise, own)
+        usable = _usable(contents.detectors, flagged, plane, sigmas, observation.label, own.notes)
+        pairs, usable = _find_pairs(usable, contents.elsewhere, plane, observation, own)
+        row_of = {name: row for row, name in enumerate(contents.detectors)}
+        described = [
+            _pair(pair, usable, row_of, plane, sigmas, noise, observation.has_hwp) for pair in pairs
+        ]
+        models, layouts = (scan.shared(tuple(both[k] for both in described)) for k in (0, 1))
+        scan.remembered[key] = models, layouts, own.notes, noise  # `noise` keeps its id its own
+    observation.pairs, observation.layouts, notes, _ = scan.remembered[key]
+    for text, (_, concerned) in notes.entries.items():
+        scan.notes.add(text, observation.label, concerned)
+
+
+def _sigmas(
+    observation: ToastObservation, contents: Contents, noise: NoiseModel | None, scan: Scan
+) -> dict[str, float]:
+    if noise is None or scan.options.equal_weights:
+        return {}
+    sigmas = sigmas_of(noise, observation.units, observation.label, scan)
+    if sigmas.keys().isdisjoint(contents.detectors):
+        text = "the noise model gives no weights, so all pairs count equally"
+        scan.notes.add(text, observation.label)
+        return {}
+    return sigmas
+
+
+def _usable(
+    names: list[str],
+    flagged: frozenset[str],
+    plane: FocalPlane,
+    sigmas: dict[str, float],
+    label: str,
+    notes: Notes,
+) -> list[str]:
+    usable = []
+    for name in names:
+        if name in flagged:
+            notes.add("detectors are left out, being flagged as a whole", label, [name])
+        elif name not in plane.names:
+            raise InputError(f"{label}: dataset {TABLE} has no row for the detector {name}")
+        elif name not in plane.detectors:
+            notes.add("detectors are left out, having no valid quaternion", label, [name])
+        elif sigmas and name not in sigmas:
+            notes.add("detectors are left out, having no noise weight", label, [name])
+        else:
+            usable.append(name)
+    refuse_derived(usable, "detectors", label)
+    return usable
+
+
+def _find_pairs(
+    usable: list[str],
+    elsewhere: Sequence[str],
+    plane: FocalPlane,
+    observation: ToastObservation,
+    scan: Scan,
+) -> tuple[list[Partners], list[str]]:
+    """The pairs that are here, and the names that they index."""
+    label, n_here = observation.label, len(usable)
+    names = [*usable, *(name for name in elsewhere if name in plane.detectors)]
+    key = id(plane), tuple(names)
+    if key not in scan.remembered:
+        scan.remembered[key] = find_pairs([plane.detectors[name] for name in names])
+    pairs, alone = scan.remembered[key]
+    if parted := [
+        pair.name
+        for pair in pairs
+        if (pair.first < n_here) != (pair.second < n_here)
+        and scan.options.selects(pair.name, plane.detectors[names[pair.first]].band)
+    ]:
+        raise InputError(
+            f"{label}: the detectors of {listed(parted, 3)} are on different ranks. Spread the "
+            'data by time: observation.redistribute(1, times="times", override_sample_sets=None) '
+            'for each observation. Or simulate with detset_key="pixel"'
+        )
+    pairs = [pair for pair in pairs if max(pair.first, pair.second) < n_here]
+    note_pairing(pairs, [names[index] for index in alone if index < n_here], label, scan.notes)
+    for text, concerned in plane.remarks:
+        scan.notes.add(text, label, concerned)
+    if observation.has_hwp and plane.gamma_rad is None:
+        scan.notes.add(f"{TABLE} has no column gamma; it is taken from the quaternions", label)
+    return pairs, names
+
+
+def _pair(
+    pair: Partners,
+    names: list[str],
+    row_of: dict[str, int],
+    plane: FocalPlane,
+    sigmas: dict[str, float],
+    noise: NoiseModel | None,
+    has_hwp: bool,
+) -> tuple[PairModel, Layout]:
+    a, b = plane.detectors[names[pair.first]], plane.detectors[names[pair.second]]
+    gamma = own_gamma(a)
+    angles = [gamma, gamma + pair.roll_rad]
+    if has_hwp:
+        # The plate mirrors the sensitive direction in the axis from which gamma is counted.
+        for k, detector in enumerate((a, b)):
+            stored = plane.gamma_rad[detector.name] if plane.gamma_rad else math.nan
+            angles[k] -= 2 * (stored if math.isfinite(stored) else own_gamma(detector))
+    shapes = noise.shapes if noise else {}
+    model = PairModel(
+        pair.name,
+        (wrapped(angles[0]), wrapped(angles[1])),
+        (a.efficiency, b.efficiency),
+        (sigmas[a.name], sigmas[b.name]) if sigmas else None,
+        a.band,
+        *of_both(shapes.get(a.name, a.noise), shapes.get(b.name, b.noise)),
+    )
+    return model, Layout((row_of[a.name], row_of[b.name]), a.quaternion, gamma)
+
+
+def _set_times(observation: ToastObservation, plane: FocalPlane) -> None:
+    """The time stamps give the rate if they can, since the data may have been resampled."""
+    observation.sample_rate_hz, last = plane.sample_rate_hz, observation.n_samples - 1
+    with contextlib.suppress(InputError):
+        times = series(observation.source, "shared/times")
+        if times.length == last + 1 == math.prod(times.shape):
+            first_s, last_s = (float(times.read(k, k + 1, "times")[0]) for k in (0, last))
+            if math.isfinite(first_s):
+                observation.start_time_s = first_s
+            if 0 < last_s - first_s < math.inf:
+                observation.sample_rate_hz = last / (last_s - first_s)
+
+
+def _assume_frame(source: Origin, contents: Contents, scan: Scan) -> str:
+    """TOAST stores the observer's orbit in the frame of the pointing, which gives it away."""
+    frame, reason = "equatorial", "TOAST's default"
+    present = [name for name in ("position", "velocity") if name in contents.members["shared"]]
+    orbit = [column(source, f"shared/{name}") for name in present]
+    if len(orbit) == 2 and all(part.shape[1:] == (3,) and part.length for part in orbit):
+        pole = np.cross(orbit[0].read(0, 1, "position")[0], orbit[1].read(0, 1, "velocity")[0])
+        for name, place in _ORBIT_POLES.items():
+            theta, phi = np.radians(place)
+            expected = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
+            if pole @ expected > math.cos(math.radians(3)) * np.linalg.norm(pole):
+                frame, reason = name, "as the observer's orbit suggests"
+    text = f"the frame is not recorded; it is taken as {frame}, {reason} (see --input-frame)"
+    scan.notes.add(text, source.label)
+    return frame
+
+
+def _check_plate(observation: ToastObservation, scan: Scan) -> None:
+    def sample(start: int, stop: int) -> dict[str, np.ndarray]:
+        angles = observation.read_hwp(start, stop)
+        return {"hwp": unflagged(angles, observation.read_shared_flags(start, stop))}
+
+    if name := observation.datasets.hwp:
+        check_angles(sample, observation.n_samples, {"hwp": name}, observation.label, scan.notes)
