@@ -8,7 +8,7 @@ OPENMPI_LIBRARY ?= libmpi.so.40
 # Further arguments for pytest.
 TESTS ?=
 
-.PHONY: demo test test-numba test-openmpi test-slurm lint
+.PHONY: demo test test-numba test-frameworks test-openmpi test-slurm lint
 
 demo: .venv/installed
 	$(BIN)/mpiexec -n 2 $(BIN)/hpcmap demo --out demo-output --overwrite
@@ -20,6 +20,10 @@ test: .venv/installed
 test-numba: .venv/installed
 	HPCMAP_KERNELS=numba $(BIN)/python -m pytest -m "not launches_ranks" \
 	tests/kernels tests/accumulate tests/solve tests/release/test_results.py $(TESTS)
+
+# In an environment of its own, since TOAST and litebird_sim pin versions of their own.
+test-frameworks: .venv-frameworks/installed
+	HPCMAP_TEST_FRAMEWORKS=1 .venv-frameworks/bin/python -m pytest tests/frameworks $(TESTS)
 
 # Open MPI would refuse more ranks than cores, pin every launch to the same ones, and use the network.
 test-openmpi: .venv/installed
@@ -41,4 +45,10 @@ lint: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[mpich,test,lint]"
+	touch $@
+
+.venv-frameworks/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-frameworks
+	.venv-frameworks/bin/python -m pip install --quiet --editable ".[mpich,test]" \
+	toast==3.0.6 litebird_sim==0.18.0
 	touch $@
