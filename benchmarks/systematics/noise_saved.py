@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import hpcmap
-from hpcmap.analysis.identify.faults import estimate_penalty
+from hpcmap.analysis.identify.advice import estimate_penalty
 from hpcmap.analysis.tables import aligned, spin_list
 from hpcmap.simulate import load_simulation, scan_pointing
 

@@ -40,10 +40,14 @@ def write_spectra(
 
 
 def write_faults(
-    folder: ResultFolder, team: Team, say: Say, false_alarm: float = FALSE_ALARM
+    folder: ResultFolder,
+    team: Team,
+    say: Say,
+    false_alarm: float = FALSE_ALARM,
+    mask: str | None = None,
 ) -> dict[str, Any]:
     """Collective."""
-    record = identify_faults(folder, team, false_alarm=false_alarm, say=say)
+    record = identify_faults(folder, team, false_alarm=false_alarm, mask=mask, say=say)
     with team.together():
         if team.is_root:
             picture = plots.faults_picture(record)

@@ -1,6 +1,7 @@
 """The output folder of a run, as the analysis commands read it and add to it."""
 
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,26 @@ class ResultFolder:
         self.summary = summary
         self.nside: int = summary["nside"]
         self.units: str = summary["units"] or "map units"
+
+    @property
+    def noise_penalty(self) -> float:
+        """That of the typical pixel, where the run gave it."""
+        return self.summary.get("typical_noise_penalty") or self.summary["noise_penalty"]
+
+    def misfit(self, kinds: Collection[str]) -> str:
+        """What the run found of these causes of misfit, or of a solve that failed; or nothing."""
+        causes = (self.summary.get("fit") or {}).get("causes") or ()
+        found = [cause for cause in causes if cause["cause"] in kinds]
+        sentences = []
+        if found:
+            remedies = " ".join(dict.fromkeys(c["remedy"] for c in found if c["remedy"]))
+            sentences.append(
+                "The run's model does not fit its data"
+                + (f": map again with {remedies}." if remedies else "; see its warnings.")
+            )
+        if not (self.summary.get("solver") or {}).get("converged", True):
+            sentences.append("Its solver did not converge: raise --max-iterations.")
+        return " ".join(sentences)
 
     def has(self, name: str) -> bool:
         return (self.path / name).exists()

@@ -86,8 +86,8 @@ def dipole_basis(nside: int, pixels: np.ndarray) -> np.ndarray:
     return np.array([np.ones(len(pixels)), *hp.pix2vec(nside, pixels, nest=True)])
 
 
-def remove_dipole(temperature: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Fit both to the pixels used, subtract them there in place, and return the dipole vector."""
+def remove_dipole(temperature: np.ndarray, used: np.ndarray) -> None:
+    """Fit both to the pixels used, and subtract them there in place."""
     nside, pixels = hp.npix2nside(len(temperature)), np.flatnonzero(used)
     sample = pixels[:: 1 + len(pixels) // _PIXELS_FITTED]
     # The cut-off keeps a small patch from giving its curvature to a vast radial dipole.
@@ -95,4 +95,3 @@ def remove_dipole(temperature: np.ndarray, used: np.ndarray) -> np.ndarray:
     for start in range(0, len(pixels), _CHUNK):
         piece = pixels[start : start + _CHUNK]
         temperature[piece] -= fit @ dipole_basis(nside, piece)
-    return fit[1:]

@@ -68,6 +68,7 @@ def faults_table(record: dict[str, Any]) -> str:
             "Faults, as detector 1 minus detector 2:\n" + aligned(faults),
             "Significance in sigma:\n" + aligned(spins),
             "\n".join([detection_rule(record), *record["notes"]]),
+            *(f"Warning: {text}" for text in record.get("warnings", ())),
             recommendation(record),
         ]
     )

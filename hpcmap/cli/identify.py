@@ -12,7 +12,12 @@ import click
     metavar="P",
     help="The chance of any detection if every pair is clean. Default: 0.01.",
 )
-def command(folder: str, false_alarm: float) -> None:
+@click.option(
+    "--mask",
+    metavar="FILE[:COLUMN]",
+    help="A HEALPix map that is 0 where the sky is left out, such as on the Galaxy.",
+)
+def command(folder: str, false_alarm: float, mask: str | None) -> None:
     """Measure each pair's gain, pointing and ellipticity, and say which --spins to use.
 
     DIR must have been mapped with --write leakage. Writes DIR/identify.json, .txt and .png.
@@ -24,7 +29,7 @@ def command(folder: str, false_alarm: float) -> None:
 
     team = world()
     say, result = Progress(team).say, open_folder(folder, team)
-    record = write_faults(result, team, say, false_alarm)
+    record = write_faults(result, team, say, false_alarm, mask)
     say(f"wrote {result.path / 'identify'}.json, .txt and .png")
     if team.is_root:
         click.echo(faults_table(record))

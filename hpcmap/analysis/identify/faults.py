@@ -1,4 +1,4 @@
-"""Which faults each pair has, in physical units, and which spins are worth fitting."""
+"""Which faults each pair has, in physical units."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +8,19 @@ from scipy import stats
 
 from hpcmap.analysis.folder import STOKES, ResultFolder
 from hpcmap.analysis.harmonics import cross_power, filtered
+from hpcmap.analysis.identify.advice import (
+    coverage_imprint,
+    general_notes,
+    recommend,
+    warnings_about,
+    why_kept,
+)
 from hpcmap.analysis.identify.fit import LeakageModel, SpinFit, spin_weight
 from hpcmap.analysis.identify.leakage import Term, read_terms
-from hpcmap.analysis.identify.temperature import HIGHEST_NSIDE, prepare_temperature
+from hpcmap.analysis.identify.limits import LeakageLimits
+from hpcmap.analysis.identify.temperature import HIGHEST_NSIDE, Temperature, prepare_temperature
 from hpcmap.analysis.identify.templates import parity_sign, smoothed_spectrum
+from hpcmap.analysis.spectra.sky_weight import read_mask
 from hpcmap.analysis.tables import MOST_SIGMA
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
@@ -20,7 +29,6 @@ FALSE_ALARM = 0.01
 PARITIES = ("even", "odd")
 _BANDS = 24
 ARCMIN = np.radians(1 / 60)
-_UNEVEN_PENALTY = 1.5  # beyond it, some terms cost far more than others
 
 # To second order in the beam, half the difference of a pair is
 #     gain T / 2 + (x T_x + y T_y) / 2
@@ -41,6 +49,7 @@ def identify_faults(
     team: Team | None = None,
     *,
     false_alarm: float = FALSE_ALARM,
+    mask: str | None = None,
     say: Callable[[str], None] = lambda text: None,
 ) -> dict[str, Any]:
     """The contents of identify.json, on every rank. The ranks share out the pairs.
@@ -55,50 +64,97 @@ def identify_faults(
         files, spins = _leakage_files(folder), _spins_tested(folder.summary)
         threshold = false_alarm / (len(files) * len(spins))
         mine = {name: folder.open(files[name]) for name in list(files)[team.rank :: team.size]}
-    nside = 0
+    notes: list[str] = []
+    about: dict[str, Any] = {}
     with team.together():
         if mine:
             say("taking derivatives of the temperature map")
-            values = folder.open("maps.fits").means(STOKES[:1], min(folder.nside, HIGHEST_NSIDE))
-            model = LeakageModel(prepare_temperature(values[0]), spins)
-            nside = model.temperature.sphere.nside
+            model = LeakageModel(_temperature(folder, mask, notes), spins)
+            temperature, nside = model.temperature, model.temperature.sphere.nside
+            about = {"nside": nside, "bright": temperature.bright_share, "notes": notes}
+            depth = _depth(folder, nside)[temperature.pixels]
+            limits = LeakageLimits(model, depth, noise_known=folder.summary["noise_known"])
+            shares = _shares(folder.summary, list(files))
         for number, (name, file) in enumerate(mine.items()):
             if number % max(1, len(mine) // 10) == 0:
                 say(f"fitting pair {number * team.size + 1} of {len(files)}")
-            terms = read_terms(file, spins, nside, model.temperature.pixels)
-            found[name] = examine_pair(model, terms, threshold)
-    nside = team.bcast(nside)
+            terms = read_terms(file, spins, nside, temperature.pixels)
+            entry = examine_pair(model, terms, threshold, limits, shares[name])
+            found[name] = entry, coverage_imprint(temperature, terms, depth)
+    about = team.bcast(about)
     for part in team.allgather(found):
         found |= part
-    pairs = {name: found[name] for name in files}
-    return {
+    pairs = {name: found[name][0] for name in files}
+    with team.together():
+        imprints = [found[name][1] for name in files]
+        warnings = warnings_about(folder, pairs, imprints, about["bright"])
+    record = {
         "pairs": pairs,
         "spins_tested": spins,
         "false_alarm": false_alarm,
         "threshold_sigma": significance(threshold),
-        **_recommendation(folder.summary, pairs, spins),
-        "nside": nside,
-        "band_edges": band_edges(nside).tolist(),
+        **recommend(folder, pairs, spins, trusted=not warnings),
+        "nside": about["nside"],
+        "band_edges": band_edges(about["nside"]).tolist(),
         "units": folder.units,
-        "notes": _notes(folder.summary, pairs, spins),
+        "mask": mask,
+        "warnings": warnings,
     }
+    notes = about["notes"] + general_notes(folder, pairs, spins)
+    return record | {"notes": notes + why_kept(folder.summary, record)}
 
 
-def examine_pair(model: LeakageModel, terms: list[Term], threshold: float) -> dict[str, Any]:
+def examine_pair(
+    model: LeakageModel, terms: list[Term], threshold: float, limits: LeakageLimits, share: float
+) -> dict[str, Any]:
     """One pair's entry. A spin is detected if its p-value is below `threshold`."""
     fits, residuals = model.fit(terms)
+    impossible = [
+        spin for spin, fit in fits.items() if fit.p_value < threshold and limits.exceeded(spin, fit)
+    ]
+    fits = {spin: fit for spin, fit in fits.items() if spin not in impossible}
     return {
         "detected_spins": [spin for spin, fit in fits.items() if fit.p_value < threshold],
+        "impossible_spins": impossible,
         "significance_sigma": {
             str(spin): significance(fits[spin].p_value) if spin in fits else None
             for spin in model.templates
         },
         **physical_faults(fits, model.temperature.sphere.nside),
+        **limits.costs(fits, terms, residuals, share),
         "cross_spectra": {
             str(spin): cross_spectra(model, spin, fit, terms, residuals)
             for spin, fit in fits.items()
         },
     }
+
+
+def _temperature(folder: ResultFolder, mask: str | None, notes: list[str]) -> Temperature:
+    nside = min(folder.nside, HIGHEST_NSIDE)
+    values = folder.open("maps.fits").means(STOKES[:1], nside)[0]
+    if mask:
+        weights = read_mask(mask, nside, folder.summary["frame"])
+        values[weights <= weights.max() / 2] = np.nan
+        if np.isnan(values).all():
+            raise InputError(f"{mask}: leaves none of the pixels that the run saw")
+    return prepare_temperature(values)
+
+
+def _depth(folder: ResultFolder, nside: int) -> np.ndarray:
+    """The summed weight of all pairs' samples in each pixel."""
+    file = folder.open("cov.fits")
+    return file.sums(["II"], nside, lambda columns: [np.nan_to_num(1 / columns["II"])])[0]
+
+
+def _shares(summary: dict[str, Any], fits: list[str]) -> dict[str, float]:
+    """Each fit's part of that weight."""
+    weights = {
+        name: pair["used"] / sum(sigma**2 for sigma in pair["sigma"] or (1.0,))
+        for name, pair in summary["pairs"].items()
+    }
+    if len(fits) == 1:
+        return {fits[0]: 1.0}
+    return {name: weights[name] / sum(weights.values()) for name in fits}
 
 
 def physical_faults(fits: dict[int, SpinFit], nside: int) -> dict[str, dict[str, float | None]]:
@@ -119,15 +175,6 @@ def significance(p_value: float) -> float:
     return min(abs(float(stats.norm.isf(p_value / 2))), MOST_SIGMA)
 
 
-def estimate_penalty(penalty: float, fitted: list[int], kept: list[int]) -> float:
-    """The noise power over binning with fewer spins, if each term costs the same information."""
-
-    def n_terms(spins: list[int]) -> int:
-        return sum(2 if spin else 1 for spin in spins)
-
-    return 1 / (1 - (1 - 1 / penalty) * n_terms(kept) / n_terms(fitted))
-
-
 def _leakage_files(folder: ResultFolder) -> dict[str, str]:
     files: dict[str, str] = folder.summary.get("leakage_files") or {}
     if files and _spins_tested(folder.summary):
@@ -143,47 +190,6 @@ def _spins_tested(summary: dict[str, Any]) -> list[int]:
     spins = set(summary["options"]["spins"])
     # A polynomial holds every spin, whichever were asked for elsewhere.
     return sorted(spins | {0, 1, 2} if summary["methods"]["legendre"] else spins)
-
-
-def _recommendation(
-    summary: dict[str, Any], pairs: dict[str, Any], spins: list[int]
-) -> dict[str, Any]:
-    def needed(spin: int) -> bool:
-        measured = [pair["significance_sigma"][str(spin)] is not None for pair in pairs.values()]
-        return not any(measured) or any(spin in pair["detected_spins"] for pair in pairs.values())
-
-    kept = [spin for spin in spins if needed(spin)]
-    penalty = summary["noise_penalty"]
-    if kept == spins or (kept and summary["methods"]["legendre"]):
-        after = penalty  # a polynomial costs the same whatever the spins
-    else:
-        after = estimate_penalty(penalty, spins, kept)
-    return {
-        "recommended_spins": kept,
-        "noise_penalty": {"now": penalty, "recommended": after},
-        "noise_saved": 1 - after / penalty,
-    }
-
-
-def _notes(summary: dict[str, Any], pairs: dict[str, Any], spins: list[int]) -> list[str]:
-    notes = []
-    if untested := [str(spin) for spin in (0, 1, 2) if spin not in spins]:
-        notes.append(f"Not tested, because the run did not fit it: spin {', '.join(untested)}.")
-    if count := sum(None in pair["significance_sigma"].values() for pair in pairs.values()):
-        notes.append(
-            f"For {count} of {len(pairs)} pairs, too few pixels measure some spin. "
-            "A spin that no pair measures stays in the recommendation."
-        )
-    if summary["methods"]["legendre"]:
-        notes.append(
-            "--spins applies to Fourier pixels, and --order to the others. "
-            "Plain binning also needs --method fourier."
-        )
-        if summary["options"]["order"] < 2:
-            notes.append("Below --order 2, values from Legendre pixels are approximate.")
-    elif summary["noise_penalty"] > _UNEVEN_PENALTY:
-        notes.append("With angles this limited, the noise that fewer spins save is a rough guess.")
-    return notes
 
 
 def band_edges(nside: int) -> np.ndarray:

@@ -27,6 +27,8 @@ class SpinFit:
     amplitudes: np.ndarray  # by parity, then shape
     errors: np.ndarray
     p_value: float  # the chance of amplitudes as large without a fault
+    smooth: np.ndarray  # the size of each smooth pattern, and its error
+    smooth_error: np.ndarray
 
 
 class LeakageModel:
@@ -49,9 +51,10 @@ class LeakageModel:
         matrices, vectors = np.zeros((len(regions), size, size)), np.zeros((len(regions), size))
         for term in terms:
             index = _unknowns(term, places)
+            block = np.ix_(index, index)
             for matrix, vector, region in zip(matrices, vectors, regions, strict=True):
                 probe = self._design(term, region, places, "probe") * term.weights[region]
-                matrix[index[:, None], index] += probe @ self._design(term, region, places).T
+                matrix[block] += probe @ self._design(term, region, places).T
                 vector[index] += probe @ term.values[region]
 
         amplitudes, fits = self._solve(matrices, vectors, places, freedom)
@@ -93,7 +96,11 @@ class LeakageModel:
         errors, fits = np.sqrt(np.diag(covariance)), {}
         for spin, place in places.items():
             shapes = place[:, : len(self.templates[spin].shapes)]
-            fits[spin] = SpinFit(amplitudes[shapes], errors[shapes], p_values[spin])
+            size, error = (np.linalg.norm(row[place], axis=0) for row in (amplitudes, errors))
+            n = shapes.shape[1]
+            fits[spin] = SpinFit(
+                amplitudes[shapes], errors[shapes], p_values[spin], size[n:], error[n:]
+            )
         return amplitudes, fits
 
     def _regions(self, terms: list[Term]) -> tuple[list[slice], dict[int, float]]:
@@ -101,7 +108,7 @@ class LeakageModel:
         says = []
         for spin, templates in self.templates.items():
             weight = spin_weight(terms, spin, len(self.temperature.pixels))
-            for row in templates.probe[: len(templates.shapes)]:
+            for row in templates.probe:
                 say = np.abs(row).astype(float) ** 2 * weight
                 if total := say.sum():
                     says.append((spin, (say / total).astype(np.float32)))
@@ -121,7 +128,8 @@ class LeakageModel:
         """Where each spin's unknowns stand in the fit, by parity and template."""
         places, size = {}, 0
         for spin in spins:
-            shape = (2 if spin else 1, len(self.templates[spin].signal))
+            templates = self.templates[spin]
+            shape = (2 if spin else 1, len(templates.shapes) + len(templates.smooth))
             places[spin] = size + np.arange(np.prod(shape)).reshape(shape)
             size += places[spin].size
         return places
@@ -133,7 +141,7 @@ class LeakageModel:
         rows = [np.empty((0, region.stop - region.start))]
         for spin, response in term.responses.items():
             if spin in places:
-                seen = getattr(self.templates[spin], kind)[:, region] * response[region]
+                seen = self.templates[spin].rows(kind, region) * response[region]
                 rows += [seen.real, seen.imag] if spin else [seen.real]
         return np.concatenate(rows)
 
@@ -166,8 +174,8 @@ def _jackknife(
     scale = np.divide(free, sizes, out=np.zeros(len(free)), where=sizes > 0)
 
     def solve(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        inverse = np.linalg.pinv(left * scale * scale[:, None], rcond=1e-12)
-        return np.einsum("...ij,...j->...i", inverse, right * scale) * scale
+        scaled = left * scale * scale[:, None] + 1e-12 * np.eye(len(free))
+        return np.linalg.solve(scaled, (right * scale)[..., None])[..., 0] * scale
 
     solution = solve(matrix, vector)
     shifts = solve(matrix - matrices, matrices @ solution - vectors)

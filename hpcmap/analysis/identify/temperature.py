@@ -22,9 +22,16 @@ class Temperature:
 
     sphere: Sphere
     alm: np.ndarray  # up to 3 Nside - 1
-    dipole: np.ndarray
     pixels: np.ndarray  # far enough from large gaps for derivatives to be right
     spectrum: np.ndarray  # of those pixels, with the beam and the noise
+    values: np.ndarray  # at those pixels
+    power: float  # their variance before the dipole was removed
+
+    @property
+    def bright_share(self) -> float:
+        """How much of the variance the brightest twentieth of the pixels holds."""
+        squares = np.sort(self.values[:: 1 + len(self.values) // 200_000].astype(float) ** 2)
+        return float(squares[-len(squares) // 20 :].sum() / max(squares.sum(), 1e-300))
 
 
 def prepare_temperature(values: np.ndarray) -> Temperature:
@@ -37,7 +44,8 @@ def prepare_temperature(values: np.ndarray) -> Temperature:
         )
     sphere, seen = Sphere(hp.npix2nside(len(values))), np.isfinite(values)
     values = np.nan_to_num(values.astype(float))
-    dipole = remove_dipole(values, seen)
+    power = float(np.var(values[interior]))
+    remove_dipole(values, seen)
     alm = _continued(sphere, values, seen)
     if seen.all():
         spectrum = cross_power(alm, alm)
@@ -45,7 +53,8 @@ def prepare_temperature(values: np.ndarray) -> Temperature:
         window = sphere.smooth(interior.astype(float), _margin_rad(sphere)) ** 2
         inside = sphere.synthesise(alm)[0] * window
         spectrum = sphere.power(inside, 3 * sphere.nside - 1) / np.mean(window**2)
-    return Temperature(sphere, alm, dipole, np.flatnonzero(interior), spectrum)
+    pixels, inside = np.flatnonzero(interior), values[interior].astype(np.float32)
+    return Temperature(sphere, alm, pixels, spectrum, inside, power)
 
 
 def _solid(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,23 +9,33 @@ from dataclasses import dataclass
 
 import healpy as hp
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, median_filter
 
-from hpcmap.analysis.harmonics import dipole_basis, filtered
+from hpcmap.analysis.harmonics import Sphere, dipole_basis, filtered
 from hpcmap.analysis.identify.temperature import Temperature
+
+_SMOOTH_LMAX, _SMOOTH_NSIDE = 3, 64
+_LEAST_SEEN = 1e-3  # a patch needs only the few smooth patterns that it sees this much of
+_RISE = 0.1  # in ln C_l: more than the CMB's acoustic peaks make
 
 
 @dataclass(frozen=True)
 class Templates:
     """One spin's maps at the interior pixels, complex above spin 0.
 
-    There is a row for each shape, then for the smooth terms that are fitted and set aside.
     Derivatives are taken per 1 / Nside radians, which keeps all numbers near unity.
     """
 
     shapes: np.ndarray  # the factors on the temperature's coefficients, up to l = 3 Nside - 1
     signal: np.ndarray  # the leakage for a unit amplitude
     probe: np.ndarray  # what leakage maps are correlated with
+    smooth: np.ndarray  # patterns that are fitted and set aside
+    smooth_columns: np.ndarray
+
+    def rows(self, kind: str, region: slice) -> np.ndarray:
+        """The signal or the probe of each shape, then the smooth patterns."""
+        smooth = self.smooth[:, self.smooth_columns[region]]
+        return np.concatenate([getattr(self, kind)[:, region], smooth])
 
 
 def make_templates(temperature: Temperature, spin: int) -> Templates:
@@ -35,10 +45,9 @@ def make_templates(temperature: Temperature, spin: int) -> Templates:
     signal = [_derivative(temperature, spin, row * _fade(ell / nside - 2)) for row in shapes]
     probe = [
         _derivative(temperature, spin, row)
-        for row in _blind_to_white_noise(shapes[:, : 2 * nside + 1], temperature.spectrum)
+        for row in _blind_to_white_noise(shapes[:, : 2 * nside + 1], temperature)
     ]
-    smooth = _smooth_terms(temperature, spin)
-    return Templates(shapes, np.array([*signal, *smooth]), np.array([*probe, *smooth]))
+    return Templates(shapes, np.array(signal), np.array(probe), *_smooth_terms(temperature, spin))
 
 
 def parity_sign(spin: int) -> int:
@@ -65,19 +74,34 @@ def _shapes(spin: int, nside: int) -> np.ndarray:
     return np.array([leading, leading * ell * (ell + 1) / nside**2][: 2 if spin <= 2 else 1])
 
 
-def _blind_to_white_noise(shapes: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+def _blind_to_white_noise(shapes: np.ndarray, temperature: Temperature) -> np.ndarray:
     """The shapes, changed as cheaply as can be so that any flat spectrum sums to nothing.
 
     Noise in T would otherwise dilute every amplitude. And when the two detectors differ in
     noise, their sum and difference share some, which would pass for gain. Both are white, so
     this removes them without knowing their level.
     """
-    ell = np.arange(shapes.shape[1])
-    band = _fade(3 * ell / ell[-1] - 2) * (ell >= 2)
+    ell, spectrum = np.arange(shapes.shape[1]), temperature.spectrum
+    band = _fade(3 * ell / ell[-1] - 2) * (ell >= 2) * _skylike(temperature)[: len(ell)]
     counted = shapes * (2 * ell + 1) * band
     cheapest = shapes / smoothed_spectrum(spectrum)[: len(ell)]
     amounts = np.linalg.lstsq(counted @ cheapest.T, counted @ shapes.T)[0]
     return (shapes - amounts.T @ cheapest) * band
+
+
+def _skylike(temperature: Temperature) -> np.ndarray:
+    """A weight for each multipole, which falls to 0 where the power is not the sky's.
+
+    The sky's C_l hardly ever rises with l. A signal that changes in time, such as the orbital
+    dipole, beats with the scan and makes peaks in I. A gain mismatch puts the same pattern into
+    every spin, where it would pass for other faults.
+    """
+    ell = np.maximum(np.arange(len(temperature.spectrum)), 2)
+    power = np.log(np.maximum(temperature.spectrum[ell], 1e-300))
+    sky_share = len(temperature.pixels) / temperature.sphere.n_pixels
+    scatter = np.sqrt(2 / ((2 * ell + 1) * sky_share))
+    ceiling = np.minimum.accumulate(median_filter(power, 9, mode="nearest") + scatter)
+    return _fade((power - ceiling - 2 * scatter) / _RISE - 1)
 
 
 def _fade(x: np.ndarray) -> np.ndarray:
@@ -91,17 +115,25 @@ def _derivative(temperature: Temperature, spin: int, factors: np.ndarray) -> np.
     return inside[0] + np.complex64(1j) * inside[1] if spin else inside[0]
 
 
-def _smooth_terms(temperature: Temperature, spin: int) -> list[np.ndarray]:
-    """The leakage of the monopole and dipole, which offsets and drifts would imitate."""
+def _smooth_terms(temperature: Temperature, spin: int) -> tuple[np.ndarray, np.ndarray]:
+    """Large-scale patterns of unit rms, and for each interior pixel its column among them.
+
+    Offsets, drifts and the solar dipole give a monopole and dipole. The orbital dipole gives
+    broad bands at spins 1 and 2, and destriping leaves the lowest multipoles loose.
+    """
     nside, pixels = temperature.sphere.nside, temperature.pixels
-    if spin == 0:
-        basis = dipole_basis(nside, pixels)
-        powers, axes = np.linalg.eigh(basis @ basis.T / len(pixels))
-        kept = powers > 1e-12
-        return list(((axes[:, kept] / np.sqrt(powers[kept])).T @ basis).astype(np.float32))
-    if spin == 1:
-        (x, y, z), (theta, phi) = temperature.dipole, hp.pix2ang(nside, pixels, nest=True)
-        level = (x + 1j * y) * np.exp(-1j * phi)
-        gradient = level.real * np.cos(theta) - z * np.sin(theta) + 1j * level.imag
-        return [(gradient / nside).astype(np.complex64)]
-    return []
+    if spin == 0:  # at full resolution, because the dipole's leakage dwarfs the CMB's
+        basis, columns, least = dipole_basis(nside, pixels), np.arange(len(pixels)), 1e-12
+    else:
+        sphere, least = Sphere(min(nside, _SMOOTH_NSIDE)), _LEAST_SEEN
+        shift = 2 * (nside // sphere.nside).bit_length() - 2
+        coarse, columns = np.unique(pixels >> shift, return_inverse=True)
+        ell, m = hp.Alm.getlm(_SMOOTH_LMAX)
+        unit = np.eye(len(ell), dtype=complex)
+        alms = [*unit[ell >= spin], *1j * unit[(ell >= spin) & (m > 0)]] if spin <= 2 else []
+        fields = [[1, 1j] @ sphere.synthesise(alm, spin)[:, coarse] for alm in alms]
+        basis = np.reshape(fields, (len(alms), len(coarse))).astype(complex)
+    powers, axes = np.linalg.eigh(basis @ basis.conj().T / basis.shape[1])
+    kept = powers > least * powers.max(initial=0)
+    rows = (axes[:, kept] / np.sqrt(powers[kept])).conj().T @ basis
+    return rows.astype(np.complex64 if spin else np.float32), columns.astype(np.int32)
