@@ -13,6 +13,7 @@ from hpcmap.analysis.identify.advice import estimate_penalty
 from hpcmap.analysis.tables import aligned, spin_list
 from hpcmap.simulate import load_simulation, scan_pointing
 
+_KEY = "typical_noise_penalty"
 SCANS: dict[str, tuple[dict[str, Any], int, list[int]]] = {
     "satellite": ({"preset": "demo"}, 64, [0, 1, 2]),
     "satellite, no plate": ({"preset": "demo", "hwp": {"kind": "none"}}, 64, [0, 1]),
@@ -26,11 +27,11 @@ def main() -> None:
         simulation = load_simulation(survey)
         theta, phi, psi, hwp = scan_pointing(simulation, 0, simulation.n_samples)
         pair = hpcmap.Pair("p0", theta, phi, psi, *np.zeros((2, len(psi))), hwp=hwp)
-        penalty = hpcmap.make_maps([pair], nside, spins=fitted).summary["noise_penalty"]
+        penalty = hpcmap.make_maps([pair], nside, spins=fitted).summary[_KEY]
         rows.append([name, spin_list(fitted), "", f"{penalty:.3f}"])
         for count in range(1, len(fitted)):
             for kept in map(list, itertools.combinations(fitted, count)):
-                mapped = hpcmap.make_maps([pair], nside, spins=kept).summary["noise_penalty"]
+                mapped = hpcmap.make_maps([pair], nside, spins=kept).summary[_KEY]
                 predicted = estimate_penalty(penalty, fitted, kept)
                 rows.append(["", spin_list(kept), f"{predicted:.3f}", f"{mapped:.3f}"])
     print(aligned(rows, left=2))

@@ -35,6 +35,12 @@ class ResultFolder:
         """That of the typical pixel, where the run gave it."""
         return self.summary.get("typical_noise_penalty") or self.summary["noise_penalty"]
 
+    @property
+    def noise_level_known(self) -> bool:
+        """Whether the input gave sigma, and the run did not find it to be wrong."""
+        causes = (self.summary.get("fit") or {}).get("causes") or ()
+        return self.summary["noise_known"] and all(one["cause"] != "sigma" for one in causes)
+
     def misfit(self, kinds: Collection[str]) -> str:
         """What the run found of these causes of misfit, or of a solve that failed; or nothing."""
         causes = (self.summary.get("fit") or {}).get("causes") or ()

@@ -9,8 +9,9 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from hpcmap.analysis.tables import FAULT_HEADINGS, FAULT_SPINS, one_line, squared
 
@@ -28,8 +29,8 @@ _STYLE = {
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
 }
-_COLOURS = (CLEANED, BINNED, "#009e73", "#cc79a7")
-_MOST_NAMED = 24
+COLOURS = (CLEANED, BINNED, "#009e73", "#cc79a7", "#e6a800", "#222222")
+_MOST_NAMED, _LONGEST_TICK = 16, 10
 
 
 @contextlib.contextmanager
@@ -90,18 +91,83 @@ def draw_spectrum(axes: Axes, record: dict[str, Any], name: str) -> None:
 
 
 @drawing()
+def null_picture(tests: dict[str, Any]) -> bytes:
+    figure = Figure((11, 3.2))
+    for number, (split, test) in enumerate(tests.items(), 1):
+        axes, edges = figure.add_subplot(1, len(tests), number), np.array(test["band_edges"])
+        for step, (name, bands) in enumerate(test["spectra"].items()):
+            ell = np.sqrt(edges[:-1] * (edges[1:] - 1)) * 1.04 ** (step - 1)
+            axes.errorbar(
+                ell,
+                bands["value"],
+                bands["error"],
+                fmt="o",
+                ms=3,
+                lw=1,
+                c=COLOURS[step],
+                label=name,
+            )
+        if max(max(bands["value"]) for bands in test["spectra"].values()) > 10:
+            axes.set_yscale("symlog", linthresh=1)
+            axes.yaxis.set_major_formatter("{x:g}")
+        axes.axhline(0, c=QUIET, lw=0.6)
+        axes.set(title=split, xlabel=MULTIPOLE, ylabel="excess power over white noise's")
+        logarithmic(axes, "x")
+    figure.axes[0].legend()
+    return as_png(figure)
+
+
+def logarithmic(axes: Axes, sides: str) -> None:
+    """With plain labels, since our style sets no mathematics."""
+    for side in sides:
+        axes.set(**{f"{side}scale": "log"})
+        axis, (low, high) = getattr(axes, f"{side}axis"), getattr(axes, f"get_{side}lim")()
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+
+
+@drawing()
 def faults_picture(record: dict[str, Any]) -> bytes:
     """Above, the cross-spectra of the pairs most affected. Below, every pair's faults."""
-    spins = record["spins_tested"][:3]
-    figure = Figure((11, 8))
-    grid = figure.add_gridspec(2, height_ratios=(2, 3))
+    spins, pairs = record["spins_tested"][:3], record["pairs"]
+    worst = {spin: _most_affected(pairs, spin) for spin in spins}
+    shown = [name for name in pairs if any(name in names for names in worst.values())]
+    colours = dict(zip(shown, COLOURS, strict=False))
+    figure = Figure((11, 8.5))
+    grid = figure.add_gridspec(2, height_ratios=(3.7, 4.8))
     upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     for axes, spin in zip(upper.subplots(1, len(spins), squeeze=False)[0], spins, strict=True):
-        _draw_cross_spectra(axes, record, spin)
+        _draw_cross_spectra(axes, record, spin, {name: colours[name] for name in worst[spin]})
+    name_pairs(upper, list(pairs), colours)
     for axes, fault in zip(lower.subplots(2, 3).flat, FAULT_HEADINGS, strict=True):
-        _draw_fault(axes, record["pairs"], fault)
+        _draw_fault(axes, pairs, fault)
     lower.suptitle("Detector 1 minus detector 2; grey where the spin is not detected", fontsize=10)
     return as_png(figure)
+
+
+def name_pairs(figure: Figure | SubFigure, names: list[str], colours: dict[str, str]) -> None:
+    """A legend under the panels, where long names take no room from them."""
+    labels = []
+    for name in colours:
+        text = one_line(name)
+        text = text if len(text) <= 60 else f"{text[:29]}\N{HORIZONTAL ELLIPSIS}{text[-30:]}"
+        labels.append(f"{names.index(name) + 1}: {text}")
+    if labels:
+        lines = [Line2D([], [], c=colour) for colour in colours.values()]
+        columns = 2 if max(map(len, labels)) > 20 else 6
+        figure.legend(lines, labels, loc="outside lower center", ncols=columns)
+
+
+def number_pairs(axes: Axes, names: list[str]) -> None:
+    """An axis on which the pairs stand at 1, 2, ...; only short names fit under it."""
+    axes.set_xlim(0.5, len(names) + 0.5)
+    labels = list(map(one_line, names))
+    if len(names) <= _MOST_NAMED and max(map(len, labels)) <= _LONGEST_TICK:
+        axes.set_xticks(range(1, len(names) + 1), labels, rotation=90 * (len(names) > 3))
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+        axes.set_xlabel("pair, counted down the table")
 
 
 def cross_title(spin: int) -> str:
@@ -109,41 +175,32 @@ def cross_title(spin: int) -> str:
     return f"Spin {spin} against T: {factor}C"
 
 
-def short_name(name: str) -> str:
-    text = one_line(name)
-    return text if len(text) <= 16 else f"{text[:7]}\N{HORIZONTAL ELLIPSIS}{text[-8:]}"
-
-
-def _draw_cross_spectra(axes: Axes, record: dict[str, Any], spin: int) -> None:
-    edges = np.array(record["band_edges"])
-    ell = (edges[:-1] + edges[1:] - 1) / 2
-    spectra = {
-        name: pair["cross_spectra"][str(spin)]
-        for name, pair in record["pairs"].items()
+def _most_affected(pairs: dict[str, Any], spin: int) -> list[str]:
+    sizes = {
+        name: sum(np.abs(bands["fit"]).sum() for bands in pair["cross_spectra"][str(spin)].values())
+        for name, pair in pairs.items()
         if str(spin) in pair["cross_spectra"]
     }
+    return sorted(sizes, key=sizes.__getitem__, reverse=True)[:2]
 
-    def size(name: str) -> float:
-        return sum(np.abs(bands["fit"]).sum() for bands in spectra[name].values())
 
-    handles, labels = [], []
-    for name, colour in zip(sorted(spectra, key=size, reverse=True)[:3], _COLOURS, strict=False):
-        for parity, bands in spectra[name].items():
+def _draw_cross_spectra(
+    axes: Axes, record: dict[str, Any], spin: int, colours: dict[str, str]
+) -> None:
+    edges = np.array(record["band_edges"])
+    ell = (edges[:-1] + edges[1:] - 1) / 2
+    for name, colour in colours.items():
+        for parity, bands in record["pairs"][name]["cross_spectra"][str(spin)].items():
             face, dashes = (colour, "-") if parity == "even" else ("white", "--")
             axes.errorbar(
                 ell, bands["value"], bands["error"], fmt="o", ms=3, lw=1, c=colour, mfc=face
             )
-            (line,) = axes.plot(ell, bands["fit"], dashes, lw=1, c=colour)
-            if parity == "even":
-                handles.append(line)
-                labels.append(short_name(name))
+            axes.plot(ell, bands["fit"], dashes, lw=1, c=colour)
     axes.set(
         title=cross_title(spin) + " (odd parity dashed)" * bool(spin),
         xlabel=MULTIPOLE,
         ylabel=f"D [{one_line(squared(record['units']))}]",
     )
-    if handles:
-        axes.legend(handles, labels)
 
 
 def _draw_fault(axes: Axes, pairs: dict[str, Any], fault: str) -> None:
@@ -156,7 +213,7 @@ def _draw_fault(axes: Axes, pairs: dict[str, Any], fault: str) -> None:
         axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes, c=QUIET)
         axes.set(xticks=[], yticks=[])
         return
-    places = np.arange(len(pairs))
+    places = np.arange(len(pairs)) + 1
     found = np.array([FAULT_SPINS[fault] in pair["detected_spins"] for pair in pairs.values()])
     width = 1 if len(pairs) <= 100 else 0.3
     for chosen, colour in ((~found, QUIET), (found, BINNED)):
@@ -164,9 +221,4 @@ def _draw_fault(axes: Axes, pairs: dict[str, Any], fault: str) -> None:
             places[chosen], values[chosen], errors[chosen], fmt="o", ms=3, lw=width, c=colour
         )
     axes.axhline(0, c=QUIET, lw=0.6)
-    axes.set_xlim(-0.5, len(pairs) - 0.5)
-    if len(pairs) <= _MOST_NAMED:
-        axes.set_xticks(places, list(map(short_name, pairs)), rotation=90 * (len(pairs) > 3))
-    else:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.set_xlabel("pair, in the order of the table")
+    number_pairs(axes, list(pairs))

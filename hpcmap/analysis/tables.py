@@ -7,6 +7,10 @@ from typing import Any
 from hpcmap.base.progress import printable
 
 MOST_SIGMA = 30.0
+TERMS_LEAVE_NOISE = (
+    "Fitting terms in time leaves correlated noise at low multipoles, "
+    "which this test cannot tell from a systematic."
+)
 FAULT_HEADINGS = {
     "gain": "gain",
     "pointing_x_arcmin": "pointing x [']",
@@ -107,7 +111,22 @@ def spectra_table(record: dict[str, Any]) -> str:
         high = record["band_edges"][band + 1] - 1
         rows.append([str(low), str(high), *(f"{number:.5g}" for number in numbers)])
     comments = [f"l (l + 1) C_l / 2 pi, in {squared(record['units'])}.", *spectra_method(record)]
+    comments += [f"Null test of {null_line(*test)}" for test in record["null_tests"].items()]
+    comments += [f"Warning: {text}" for text in record["warnings"]]
     return "\n".join([*(f"# {one_line(line)}" for line in comments), aligned(rows, left=0)])
+
+
+def null_line(split: str, test: dict[str, Any]) -> str:
+    if test["passed"] is None:
+        return f"{split}: not made, because its maps share too little sky or have no noise."
+    chance = f"{test['probability']:.2g}" if test["probability"] > 1e-10 else "under 1e-10"
+    power = (
+        f", {test['power_ratio']:.3g} times the white noise power" if test["power_ratio"] else ""
+    )
+    return (
+        f"{split}: chi^2 {test['chi2']:.1f} for {test['dof']} degrees of freedom, "
+        f"probability {chance}{power}."
+    )
 
 
 def spectra_method(record: dict[str, Any]) -> list[str]:

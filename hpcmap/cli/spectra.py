@@ -12,7 +12,7 @@ _FILE = click.Path(path_type=Path)
 @click.argument("folder", metavar="DIR")
 @click.option("--fwhm", type=float, metavar="ARCMIN", help="Correct for this Gaussian beam.")
 @click.option("--beam", type=_FILE, metavar="FILE", help="Correct for a table of l and B_l.")
-@click.option("--mask", type=_FILE, metavar="FILE", help="A HEALPix map of weights; 0 cuts.")
+@click.option("--mask", type=_FILE, metavar="FILE[:COLUMN]", help="HEALPix weights; 0 cuts.")
 @click.option(
     "--apodise",
     type=float,
@@ -28,10 +28,13 @@ _FILE = click.Path(path_type=Path)
     default="auto",
     metavar="auto|cov|none|halves|odd-even|pairs",
     help="Subtract the noise in cov.fits, leave it in, or cross the maps of a split. "
-    "Default: cov if the input gave sigma, else a split if there is one.",
+    "Default: cov if the noise is known to be white, else a split if there is one.",
 )
 def command(folder: str, **options: Any) -> None:
-    """Estimate TT, EE, BB, TE, EB and TB, and write DIR/spectra.json, .txt and .png."""
+    """Estimate TT, EE, BB, TE, EB and TB, and write DIR/spectra.json, .txt and .png.
+
+    Each split of the run also gets a null test.
+    """
     from hpcmap.analysis.commands import open_folder, write_spectra
     from hpcmap.analysis.spectra.estimate import SpectraOptions
     from hpcmap.analysis.tables import spectra_table

@@ -93,7 +93,7 @@ def test_each_pair_gets_its_own_spins_and_the_saving_is_what_a_new_run_gives(mix
     assert spins == {"clean": [], "gain": [0], "pointing": [1]}
     assert result.stdout.splitlines()[-1].startswith("Use --spins 0,1: that saves about")
     assert record["threshold_sigma"] == pytest.approx(3.261, abs=1e-3)  # 1% over nine tests
-    again = ResultFolder(map_pairs(pairs, tmp_path, spins=(0, 1))).summary["noise_penalty"]
+    again = ResultFolder(map_pairs(pairs, tmp_path, spins=(0, 1))).noise_penalty
     assert record["noise_saved"] == pytest.approx(
         1 - again / record["noise_penalty"]["now"], rel=0.1
     )

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 from support.launch import run_hpcmap
 
+from hpcmap.analysis import plots
 from hpcmap.analysis.folder import ResultFolder
 from hpcmap.analysis.report.page import render_report
 from hpcmap.analysis.report.sky_view import view_of
@@ -57,7 +58,7 @@ def page(folder):
 
 
 def test_the_page_is_self_contained_and_names_stay_text(page):
-    assert len(page.links) == 4
+    assert len(page.links) == 6
     for link in page.links:
         picture = imread(io.BytesIO(base64.b64decode(link.removeprefix("data:image/png;base64,"))))
         assert picture[..., :3].std() > 0.05
@@ -69,7 +70,7 @@ def test_the_page_is_self_contained_and_names_stay_text(page):
 def test_the_page_gives_the_figures_of_the_run(folder, page):
     summary, faults = (ResultFolder(folder).load(kind) for kind in ("summary", "identify"))
     assert with_error(faults["pairs"][AWKWARD]["gain"], "±") in page.texts
-    assert f"+{100 * (summary['noise_penalty'] - 1):.1f}%" in page.texts
+    assert f"+{100 * (summary['typical_noise_penalty'] - 1):.1f}%" in page.texts
     assert {"1,234", *summary["seconds"]} <= set(page.texts)
 
 
@@ -83,6 +84,42 @@ def test_hundreds_of_pairs_fit(folder):
     assert Page(text).texts.count("pair 599\\x1b[2J") == 2
     assert len(text) < 4e6
     assert "\x1b" not in faults_table(faults)
+
+
+def verdict_of(result, spectra=None, faults=None):
+    text = render_report(result, spectra, faults, {"identify": ""})
+    assert text.index("Does the model fit?") < text.index("<img")
+    return re.findall(r'<tr class="(good|bad|unknown)">', text), Page(text).texts
+
+
+@pytest.mark.usefixtures("page")
+def test_the_page_opens_with_a_verdict(folder):
+    result = ResultFolder(folder)
+    spectra, faults = result.load("spectra"), result.load("identify")
+    null = {"chi2": 20, "dof": 21, "probability": 0.5, "passed": True, "power_ratio": 1}
+    null |= {"band_edges": [2, 9], "spectra": {"EE": {"value": [0], "error": [1]}}}
+    result.summary["fit"] |= {"verdict": "good", "causes": [], "suspect_pairs": {}}
+    assert verdict_of(result, spectra | {"null_tests": {"halves": null}})[0] == ["good"] * 4
+    failed = spectra | {"null_tests": {"halves": null | {"passed": False}}}
+    faults["pairs"][AWKWARD]["gain"]["value"] = -1.9
+    states, texts = verdict_of(result, failed, faults)
+    assert states == ["good", "good", "bad", "bad"] and "gains differ by 190%" in texts
+    result.summary["fit"] |= {"verdict": "poor", "suspect_pairs": {AWKWARD: "dead"}}
+    result.summary["solver"] = {"iterations": 7, "residual": 0.1, "converged": False}
+    states, texts = verdict_of(result, failed)
+    assert states == ["bad", "bad", "unknown", "bad"] and f"{AWKWARD} (dead)." in texts
+
+
+def test_long_names_leave_the_plots_their_room_and_their_own_labels(folder, page, monkeypatch):
+    record, figures = ResultFolder(folder).load("identify"), []
+    names = [f"001_002_{n:03d}_QA_140_T+001_002_{n:03d}_QA_140_B" for n in range(4)]
+    record["pairs"] = dict.fromkeys(names, record["pairs"][AWKWARD])
+    monkeypatch.setattr(plots, "as_png", figures.append)
+    plots.faults_picture(record)
+    figures[0].draw_without_rendering()
+    assert min(axes.bbox.height for axes in figures[0].axes) > 0.18 * figures[0].bbox.height
+    labels = [text.get_text() for text in figures[0].subfigs[0].legends[0].texts]
+    assert labels == [f"1: {names[0]}", f"2: {names[1]}"]
 
 
 def test_a_run_without_extras_gets_a_report_that_says_how_to_make_them(tmp_path):

@@ -20,8 +20,8 @@ from hpcmap.analysis.identify.leakage import Term, read_terms
 from hpcmap.analysis.identify.limits import LeakageLimits
 from hpcmap.analysis.identify.temperature import HIGHEST_NSIDE, Temperature, prepare_temperature
 from hpcmap.analysis.identify.templates import parity_sign, smoothed_spectrum
-from hpcmap.analysis.spectra.sky_weight import read_mask
 from hpcmap.analysis.tables import MOST_SIGMA
+from hpcmap.base.healpix import read_mask
 from hpcmap.base.team import Team
 from hpcmap.errors import InputError
 
@@ -133,7 +133,7 @@ def _temperature(folder: ResultFolder, mask: str | None, notes: list[str]) -> Te
     nside = min(folder.nside, HIGHEST_NSIDE)
     values = folder.open("maps.fits").means(STOKES[:1], nside)[0]
     if mask:
-        weights = read_mask(mask, nside, folder.summary["frame"])
+        weights = read_mask(mask, nside, folder.summary["frame"], notes)
         values[weights <= weights.max() / 2] = np.nan
         if np.isnan(values).all():
             raise InputError(f"{mask}: leaves none of the pixels that the run saw")

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from hpcmap.analysis import plots, tables
 from hpcmap.analysis.folder import STOKES, ResultFolder
 from hpcmap.analysis.report.sky_view import SkyView, symmetric_limits, usual_range, view_of
+from hpcmap.analysis.report.verdict import CHI2, suspect_pairs, verdict
+from hpcmap.base.healpix import Columns
 from hpcmap.base.resources import format_size
 
 Record = dict[str, Any]
@@ -22,6 +24,12 @@ _COVERAGE_TITLES = {
     "ARC": "Arc of crossing angles [rad]",
     "LEGENDRE": "Share of pairs fitted by Legendre",
 }
+_CHI2_TITLES = {
+    "SAMPLE": f"Sample {CHI2}: what each pair's fit leaves",
+    "MAP": f"Map {CHI2}: how far the pairs disagree",
+}
+_SPECTRUM_KEYS = ("frequency_hz", "power")
+_UNNAMED: dict[str, Any] = {"c": plots.QUIET, "lw": 0.5, "alpha": 0.5}
 
 
 def render_report(
@@ -35,6 +43,14 @@ def render_report(
     }
     if spectra:
         pictures["spectra"] = plots.spectra_picture(spectra, "BB EE")
+        tests = spectra.get("null_tests", {})
+        if made := {split: test for split, test in tests.items() if test["passed"] is not None}:
+            pictures["nulls"] = plots.null_picture(made)
+    if panels := _chi2_panels(folder, view):
+        pictures["chi2"] = _sky_picture(view, panels)
+    suspects = suspect_pairs(folder.summary, faults)
+    if any(pair.get("spectrum") for pair in folder.summary["pairs"].values()):
+        pictures["noise"] = _noise_picture(folder, suspects)
     if faults:
         pictures["faults"] = plots.faults_picture(faults)
     environment = jinja2.Environment(
@@ -48,6 +64,9 @@ def render_report(
     return environment.get_template("report.html").render(
         name=folder.path.resolve().name,
         summary=folder.summary,
+        verdict=verdict(folder.summary, spectra, suspects),
+        penalty=folder.noise_penalty,
+        suspects=suspects,
         spectra=spectra,
         faults=faults,
         missing=missing,
@@ -97,10 +116,60 @@ def _coverage_panels(folder: ResultFolder, view: SkyView) -> list[Panel]:
     return [(title, image, usual_range(image), "viridis") for title, image in images.items()]
 
 
+def _chi2_panels(folder: ResultFolder, view: SkyView) -> list[Panel]:
+    def weighted(columns: Columns) -> list[np.ndarray]:
+        chi2, dof = columns.values()
+        return [np.nan_to_num(chi2 * dof), np.where(np.isfinite(chi2), np.nan_to_num(dof), 0)]
+
+    panels: list[Panel] = []
+    for kind, title in _CHI2_TITLES.items() if folder.has("chi2.fits") else ():
+        total, dof = folder.open("chi2.fits").sums(
+            [f"{kind}_CHI2", f"{kind}_DOF"], view.nside, weighted
+        )
+        if dof.any():
+            image = view.image(np.where(dof > 0, total / np.where(dof > 0, dof, 1), np.nan))
+            panels.append((title, image, usual_range(image), "magma"))
+    return panels
+
+
+@plots.drawing()
+def _noise_picture(folder: ResultFolder, suspects: dict[str, str]) -> bytes:
+    """Every pair is drawn. A few are named: all, or else the suspects and the worst fits."""
+    pairs = folder.summary["pairs"]
+    chi2 = {name: pair.get("sample_chi2") or np.nan for name, pair in pairs.items()}
+    worst = sorted(pairs, key=lambda name: (name not in suspects, -np.nan_to_num(chi2[name])))
+    named = [name for name in pairs if name in worst[: len(plots.COLOURS)]]
+    colours = dict(zip(named, plots.COLOURS, strict=False))
+    figure = Figure((11, 4.2))
+    spectra, fits = figure.subplots(1, 2)
+    for name, pair in pairs.items():
+        if pair.get("spectrum"):
+            frequency, power = (np.array(pair["spectrum"][key], float) for key in _SPECTRUM_KEYS)
+            style = {"c": colours[name], "zorder": 3} if name in colours else _UNNAMED
+            spectra.plot(frequency, np.where(power > 0, power, np.nan), **style)
+    units = tables.one_line(tables.squared(folder.units))
+    spectra.set(title="Spectrum of half the difference", xlabel="frequency [Hz]")
+    spectra.set_ylabel(f"variance of one sample [{units}]")
+    if any(np.isfinite(line.get_ydata()).any() for line in spectra.lines):
+        plots.logarithmic(spectra, "xy")
+    values = np.array(list(chi2.values()))
+    faces = [colours.get(name, plots.QUIET) for name in pairs]
+    fits.scatter(np.arange(len(pairs)) + 1, values, s=14, c=faces)
+    fits.axhline(1, c=plots.QUIET, lw=0.6)
+    fits.set_title(f"Sample {CHI2} over its degrees of freedom")
+    if np.any(values > 10):
+        plots.logarithmic(fits, "y")
+    plots.number_pairs(fits, list(pairs))
+    plots.name_pairs(figure, list(pairs), colours)
+    return plots.as_png(figure)
+
+
 @plots.drawing()
 def _sky_picture(view: SkyView, panels: list[Panel]) -> bytes:
+    n_columns = min(3, len(panels))
     n_rows, (height, width) = -(-len(panels) // 3), view.pixels.shape
     figure = Figure((11, n_rows * (3.7 * height / width + 0.9)))
     for number, (title, image, limits, colours) in enumerate(panels):
-        view.draw(figure.add_subplot(n_rows, 3, number + 1), image, title, limits, colours)
+        axes = figure.add_subplot(n_rows, n_columns, number + 1)
+        view.draw(axes, image, title, limits, colours)
     return plots.as_png(figure, dpi=120)

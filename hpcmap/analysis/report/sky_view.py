@@ -33,7 +33,10 @@ class SkyView:
         )
         axes.set_title(title)
         axes.set_axis_off()
-        axes.figure.colorbar(shown, ax=axes, location="bottom", shrink=0.7, aspect=30, pad=0.03)
+        bar = axes.figure.colorbar(
+            shown, ax=axes, location="bottom", shrink=0.7, aspect=30, pad=0.03
+        )
+        bar.ax.locator_params(nbins=4)
 
 
 def view_of(hits: MapFile) -> SkyView:

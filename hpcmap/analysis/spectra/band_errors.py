@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hpcmap.analysis.harmonics import filtered
-from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, Spectra
+from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, Spectra, coupling_matrix
 from hpcmap.base.healpix import PIECE_PIXELS
 
 _SIGNAL, _NOISE_T, _NOISE_P, _AMBIGUOUS = range(4)
@@ -28,7 +28,7 @@ class BandErrors:
         self._overlaps = _overlaps(estimator, variance)
         squared = estimator.weight**2
         means = estimator.membership() / np.diff(estimator.solved_edges)[:, None]
-        spread = estimator.coupling(estimator.sphere.power(squared, estimator.lmax))
+        spread = coupling_matrix(estimator.sphere.power(squared, estimator.lmax), estimator.lmax)
         spread /= (2 * np.arange(estimator.lmax + 1) + 1) * np.mean(squared**2, dtype=float)
         # The covariance of raw bands whose modes each have unit variance.
         self._spread = means @ spread @ means.T

@@ -12,8 +12,10 @@ from hpcmap.analysis.folder import STOKES, ResultFolder
 from hpcmap.analysis.harmonics import remove_dipole
 from hpcmap.analysis.spectra.band_errors import BandErrors
 from hpcmap.analysis.spectra.beam import gaussian_beam, read_beam
+from hpcmap.analysis.spectra.null_tests import null_test
 from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, Spectra, pixel_window
 from hpcmap.analysis.spectra.sky_weight import default_taper_deg, sky_weight
+from hpcmap.analysis.tables import TERMS_LEAVE_NOISE
 from hpcmap.base.healpix import read_mask
 from hpcmap.errors import InputError
 from hpcmap.options import SPLITS
@@ -22,6 +24,9 @@ HIGHEST_LMAX = 8192
 _DEFAULT_LMAX = 2500
 _FAINTEST_BEAM = 0.02  # by default, bands end where the beam has fallen this far
 _BANDS = 25
+# Splits whose two sides share the least correlated noise come first.
+_CROSSED_FIRST = ("halves", "pairs", "odd-even")
+_ENOUGH_SHARED = 0.9  # of the solved pixels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,10 +51,16 @@ def estimate_spectra(
     options = options or SpectraOptions()
     _check(options, folder.nside)
     notes: list[str] = []
-    noise = _noise_method(folder, options.noise, notes)
+    splits = [name for name in SPLITS if all(folder.has(f"splits/{name}-{n}") for n in (1, 2))]
+    noise = _noise_method(folder, options.noise, splits, notes)
     nside = min(folder.nside, 2048 if (options.lmax or 0) <= 4096 else 4096)
     beam, lmax = _beam_and_lmax(options, nside, notes)
     mask = read_mask(options.mask, nside, folder.summary["frame"]) if options.mask else None
+
+    nulls = {}
+    for split in splits:
+        say(f"null test of the split {split}")
+        nulls[split] = null_test(folder, split, nside, lmax, mask, len(splits))
 
     say("reading the maps")
     prefixes = [f"splits/{noise}-{half}/" for half in (1, 2)] if noise in SPLITS else [""]
@@ -100,6 +111,8 @@ def estimate_spectra(
         "apodise_deg": taper,
         "sky_fraction": sky_fraction,
         "nside": nside,
+        "null_tests": nulls,
+        "warnings": _warnings(folder, noise, nulls),
         "notes": notes,
     }
 
@@ -139,11 +152,15 @@ def _check(options: SpectraOptions, nside: int) -> None:
         raise InputError(f"--noise {options.noise!r}: choose from {', '.join(choices)}")
 
 
-def _noise_method(folder: ResultFolder, wanted: str, notes: list[str]) -> str:
-    splits = [name for name in SPLITS if all(folder.has(f"splits/{name}-{n}") for n in (1, 2))]
+def _noise_method(folder: ResultFolder, wanted: str, splits: list[str], notes: list[str]) -> str:
     known = folder.summary["noise_known"]
     if wanted == "auto":
-        wanted = "cov" if known else next(iter(splits), "none")
+        doubt = _doubt_of_cov(folder)
+        if known and not doubt:
+            return "cov"
+        wanted = _best_split(folder, splits) or ("cov" if known else "none")
+        if known and wanted != "cov":
+            notes.append(f"A split is crossed, because {doubt}.")
         if wanted == "none":
             notes.append(
                 "The spectra include the noise, because the input gave no sigma. "
@@ -157,6 +174,42 @@ def _noise_method(folder: ResultFolder, wanted: str, notes: list[str]) -> str:
     elif wanted in SPLITS and wanted not in splits:
         raise InputError(f"--noise {wanted}: run hpcmap map again with --split {wanted}")
     return wanted
+
+
+def _doubt_of_cov(folder: ResultFolder) -> str:
+    """Why the maps may hold more noise than cov.fits does; or nothing."""
+    if (folder.summary.get("fit") or {}).get("verdict") == "poor":
+        return "the run's model does not fit its data"
+    return "the run fitted terms in time" if folder.summary.get("solver") else ""
+
+
+def _best_split(folder: ResultFolder, splits: list[str]) -> str | None:
+    shared = {}
+    for split in sorted(splits, key=_CROSSED_FIRST.index):
+        sides = (folder.open(f"splits/{split}-{side}/maps.fits") for side in (1, 2))
+        first, second = (side.means(STOKES[1:2], min(folder.nside, 2048)) for side in sides)
+        solved = folder.summary["pixels"]["solved"] / (12 * folder.nside**2)
+        shared[split] = min(np.isfinite(first + second).mean() / solved, _ENOUGH_SHARED)
+    return max(shared, key=shared.__getitem__) if any(shared.values()) else None
+
+
+def _warnings(folder: ResultFolder, noise: str, nulls: dict[str, Any]) -> list[str]:
+    warnings = []
+    failed = ", ".join(split for split, test in nulls.items() if test["passed"] is False)
+    doubt = _doubt_of_cov(folder) or (failed and "a null test fails")
+    if noise == "cov" and doubt:
+        how = f"Give --noise {next(iter(nulls))}" if nulls else "Map with --split halves"
+        warnings.append(
+            f"cov.fits holds white noise only, and {doubt}, so the noise that stays in these "
+            f"spectra may pass for signal. {how} to cross two maps instead."
+        )
+    if misfit := folder.misfit(("offsets", "drifts", "plate", "azimuth")):
+        warnings.append(f"What both sides of a split share cannot be crossed away. {misfit}")
+    if failed:
+        cause = "Something differs between the two sides, or the noise is not white."
+        cause = TERMS_LEAVE_NOISE if folder.summary.get("solver") else cause
+        warnings.append(f"The null test fails for {failed}. {cause}")
+    return warnings
 
 
 def _beam_and_lmax(options: SpectraOptions, nside: int, notes: list[str]) -> tuple[np.ndarray, int]:
@@ -194,7 +247,7 @@ def _noise_ratio(folder: ResultFolder, nside: int, notes: list[str]) -> np.ndarr
     if folder.has("coverage.fits"):
         return folder.open("coverage.fits").means(("NOISE_RATIO",), nside)[0]
     notes.append(
-        "The noise of the binned map is scaled from the mean noise penalty. "
+        "The noise of the binned map is scaled from the noise penalty. "
         "For its exact value, map with --write coverage."
     )
-    return folder.summary["noise_penalty"]
+    return folder.noise_penalty

@@ -19,7 +19,7 @@ Spectra = dict[str, np.ndarray]
 _SMALLEST_BEAM = 1e-5
 _SUBPIXELS_ON_A_SIDE, _PIXELS_SAMPLED, _SEPARATIONS = 8, 768, 200  # for the pixel window
 # The kinds of coupling matrix, as ducc0 numbers them.
-_SCALAR, _MIXED, _SAME_PARITY, _OTHER_PARITY = range(4)
+_SCALAR, _MIXED, SAME_PARITY, OTHER_PARITY = range(4)
 
 
 class PseudoCl:
@@ -64,7 +64,7 @@ class PseudoCl:
 
         spectrum = self.sphere.power(self.weight, 2 * lmax)
         self._response = {
-            kind: self.binning(name) @ self.coupling(spectrum, kind)
+            kind: self.binning(name) @ coupling_matrix(spectrum, lmax, kind)
             for kind, name in enumerate(("TT", "TE", "EE", "EE"))
         }
         self._invert()
@@ -183,13 +183,6 @@ class PseudoCl:
         binning = self.binning("EE")
         return own @ (binning @ coupled["EE"]) + opposite @ (binning @ coupled["BB"])
 
-    def coupling(self, mask_spectrum: np.ndarray, kind: int = _SCALAR) -> np.ndarray:
-        """The matrix that takes a true spectrum to the mean raw one."""
-        matrix = np.empty((1, self.lmax + 1, self.lmax + 1))
-        coupling_matrix_rect(mask_spectrum[None], (kind,), matrix, nthreads=thread_count())
-        matrix *= 2 * np.arange(self.lmax + 1) + 1
-        return matrix[0]
-
     def _solve(self, bands: Mapping[str, np.ndarray]) -> Spectra:
         return {
             name: np.sum([matrix @ bands[of] for of, matrix in self.decoupling[name].items()], 0)
@@ -202,6 +195,14 @@ class PseudoCl:
 
     def _transfer(self, name: str) -> np.ndarray:
         return self._beams[name[0]] * self._beams[name[1]]
+
+
+def coupling_matrix(mask_spectrum: np.ndarray, lmax: int, kind: int = _SCALAR) -> np.ndarray:
+    """The matrix that takes a true spectrum to the mean raw one."""
+    matrix = np.empty((1, lmax + 1, lmax + 1))
+    coupling_matrix_rect(mask_spectrum[None], (kind,), matrix, nthreads=thread_count())
+    matrix *= 2 * np.arange(lmax + 1) + 1
+    return matrix[0]
 
 
 def _averaging(wide: np.ndarray, narrow: np.ndarray) -> np.ndarray:
