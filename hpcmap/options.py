@@ -18,7 +18,7 @@ from hpcmap.read.options import FRAMES, ReadOptions, option
 MAX_NSIDE = 8192  # pixel numbers are int32
 MAX_SPIN = 8
 MAX_ORDER = 5
-PRODUCTS = ("binned", "leakage", "coverage")
+PRODUCTS = ("binned", "leakage", "coverage", "terms")
 SPLITS = ("halves", "odd-even", "pairs")
 
 Options = TypeVar("Options", bound=ReadOptions)
@@ -47,6 +47,37 @@ class MapOptions(ReadOptions):
         "per-pair", ("per-pair", "shared"), "Fit each pair's own terms, or one set for all."
     )
     rcond: float = option(1e-3, "rcond", "Pixels of lower quality are UNSEEN in Q and U.", "X")
+    destripe: float | str | None = option(
+        None,
+        "baseline",
+        "Fit baselines of this length against 1/f noise; auto chooses it from the knee, and "
+        "observation fits one offset for each.",
+        "SECONDS|auto|observation",
+    )
+    noise_prior: str = option(
+        "auto",
+        ("auto", "fit", "none"),
+        "The prior on the baselines. auto is the files' noise model if it has a knee, else fit.",
+    )
+    knee_hz: float | None = option(None, "knee", "Give the prior outright: its knee.", "F")
+    noise_slope: float | None = option(None, "slope", "Its slope, as in 1/f^A. Default: 1.", "A")
+    hwp_harmonics: int | None = option(
+        None, "harmonics", "Fit a constant and harmonics 1 to K of the plate's angle.", "K"
+    )
+    ground_step: float | None = option(
+        None, "step", "Fit ground pickup: a function of azimuth, with knots this far apart.", "DEG"
+    )
+    fit_mask: str | None = option(
+        None,
+        "text",
+        "A HEALPix mask. Samples where it is 0 are mapped, but do not set the terms in time.",
+        "FILE[:COLUMN]",
+    )
+    fit_nside: int | None = option(
+        None, "nside", "The resolution at which terms in time are solved. Default: --nside.", "N"
+    )
+    tolerance: float = option(1e-6, "tolerance", "The solver's relative residual.", "X")
+    max_iterations: int = option(1000, "count", "The most that one solve may take.", "N")
     reduce: str = option(
         "auto", ("auto", "allreduce", "scatter"), "How the ranks combine their work."
     )
@@ -61,7 +92,7 @@ class MapOptions(ReadOptions):
         None, "size", "Cap per rank, such as 4G. Default: from SLURM, the cgroup or the node."
     )
     write: tuple[str, ...] = option(
-        (), "products", "Further products: binned, leakage, coverage, or all.", "NAME,..."
+        (), "products", "Further products: binned, leakage, coverage, terms, or all.", "NAME,..."
     )
     dtype: str = option("float32", ("float32", "float64"), "Precision of the files.")
     split: tuple[str, ...] = option(
@@ -73,6 +104,15 @@ class MapOptions(ReadOptions):
     checkpoint_every: float | None = option(None, "seconds", "Save the state this often.")
     resume: bool = option(False, "flag", "Go on from the checkpoint in DIR, if there is one.")
     overwrite: bool = option(False, "flag", "Replace a finished result.")
+
+    @property
+    def has_terms_in_time(self) -> bool:
+        return bool(self.destripe or self.hwp_harmonics or self.ground_step)
+
+    @property
+    def fits_terms(self) -> bool:
+        """Whether the iterative solver runs."""
+        return self.has_terms_in_time
 
 
 def parse_options(kind: type[Options], given: Mapping[str, Any], source: str = "") -> Options:
@@ -178,6 +218,15 @@ def _spins(value: Any) -> tuple[int, ...]:
     return tuple(spins)
 
 
+def _baseline(value: Any) -> float | str:
+    if isinstance(value, str) and value.strip().lower() in ("auto", "observation"):
+        return value.strip().lower()
+    try:
+        return _PARSERS["seconds"](value)
+    except ValueError:
+        raise ValueError("give a number of seconds above 0, auto or observation") from None
+
+
 def _subset(value: Any, choices: tuple[str, ...]) -> tuple[str, ...]:
     chosen = {_choice(item, (*choices, "all", "none")) for item in _items(value)}
     return tuple(choice for choice in choices if {choice, "all"} & chosen)
@@ -213,5 +262,11 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "order": _checked(_integer, lambda k: 0 <= k <= MAX_ORDER, f"must be from 0 to {MAX_ORDER}"),
     "arc": _checked(_number, lambda arc: 0 <= arc <= math.pi, "must be from 0 to pi radians"),
     "rcond": _checked(_number, lambda x: 0 <= x < 1, "must be at least 0 and less than 1"),
+    "baseline": _baseline,
+    "knee": _checked(_number, lambda hz: hz >= 0, "must be 0 Hz or more"),
+    "slope": _checked(_number, lambda a: 0 < a <= 8, "must be above 0 and at most 8: 1/f has 1"),
+    "harmonics": _checked(_integer, lambda k: 1 <= k <= 32, "must be from 1 to 32"),
+    "step": _checked(_number, lambda deg: 0.01 <= deg <= 360, "must be from 0.01 to 360 degrees"),
+    "tolerance": _checked(_number, lambda x: 0 < x < 1, "must be more than 0 and less than 1"),
     "seconds": _checked(_number, lambda time: time > 0, "must be more than 0 seconds"),
 }

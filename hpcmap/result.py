@@ -68,6 +68,9 @@ class Result:
                 sink = FolderSink(folder, team, self.summary["options"])
                 for name, (part, pair) in store.maps.items():
                     sink.put(name, part, team, pair)
+                with team.together():
+                    for name, terms in store.terms.items():
+                        sink.put_terms(name, *terms)
                 for split, summary in store.summaries.items():
                     sink.put_summary(split, summary)
             else:

@@ -25,7 +25,7 @@ from hpcmap.options import MapOptions, parse_options
         ("memory", "1.5G", 3 << 29),
         ("memory", "600 MiB", 600 << 20),
         ("memory", 4e9, 4_000_000_000),
-        ("write", "all", ("binned", "leakage", "coverage")),
+        ("write", "all", ("binned", "leakage", "coverage", "terms")),
         ("split", ["pairs", "Odd_Even"], ("odd-even", "pairs")),
         ("dtype", np.dtype(float), "float64"),
         ("leakage", "per_pair", "per-pair"),

@@ -4,7 +4,17 @@ import contextlib
 import time
 from collections.abc import Iterator
 
-STAGES = ("start", "read", "point", "accumulate", "combine", "solve", "write", "checkpoint")
+STAGES = (
+    "start",
+    "read",
+    "point",
+    "accumulate",
+    "combine",
+    "solve",
+    "terms",
+    "write",
+    "checkpoint",
+)
 
 
 class Stopwatch:

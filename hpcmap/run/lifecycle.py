@@ -10,21 +10,22 @@ from hpcmap.base.progress import Progress
 from hpcmap.base.resources import format_size, peak_memory, ranks_on_node
 from hpcmap.base.stopwatch import Stopwatch
 from hpcmap.base.team import Team, is_on_every_rank, on_every_rank
-from hpcmap.combine.mail import Mail, open_mail
+from hpcmap.combine.mail import open_mail
 from hpcmap.errors import InputError
 from hpcmap.options import MapOptions, plain_options
 from hpcmap.read.observation import Observation
-from hpcmap.run.algorithm import fit_pixels
+from hpcmap.run.algorithm import map_sky
 from hpcmap.run.map_spec import MapSpec, make_spec
-from hpcmap.run.memory.budget import Budget, count_groups, default_cap, make_budget, what_would_do
+from hpcmap.run.memory.budget import count_groups, default_cap, make_budget, what_would_do
 from hpcmap.run.memory.coverage import widest_coverage
 from hpcmap.run.memory.model import MemoryModel
 from hpcmap.run.passes import Bookmark, Pass, Run
-from hpcmap.run.pixel_equations import PixelEquations
 from hpcmap.run.restart.checkpoint import Checkpoints
 from hpcmap.run.restart.resumable import ResumablePass
 from hpcmap.run.restart.same_run import difference, identify_run, identity_of, refuse_if_changed
 from hpcmap.run.summary import explain_no_solution, summarise
+from hpcmap.run.terms.holding import kept_bytes
+from hpcmap.run.workspace import Workspace
 from hpcmap.write.fits import file_bytes
 from hpcmap.write.folder import SUMMARY, OutputFolder
 from hpcmap.write.sink import FolderSink, MemorySink, within
@@ -78,42 +79,38 @@ def run_maps(
         group = stack.enter_context(team.split(n_groups))
         stack.callback(close_observations, spec)
         overhead = int(team.max(np.array([process_bytes + input_bytes(spec, group)]))[0])
-        budget = make_budget(spec, team, cap, overhead, n_groups)
+        budget = make_budget(spec, team, cap, overhead + kept_bytes(spec, team.size), n_groups)
         sink = FolderSink(folder, team, plain_options(spec.options)) if folder else MemorySink()
         mail = None
         if budget.slot_length:
             mail = open_mail(group, budget.slot_length, simulated_sky_bytes(spec))
         run = Run(spec, team, group, n_groups, progress, stopwatch)
         mark, checkpoints = _open_work(run, folder, identity) if folder else (Bookmark(), None)
+        space = Workspace(budget, cap - overhead, mail, sink, folder.work if folder else None)
         with _advising_on_memory(run, cap, overhead):
             for selection in spec.selections[len(mark.finished) :]:
                 data = Pass(run, selection, selection.name or "mapping", bookmark=mark)
                 if checkpoints:
                     data = ResumablePass(**vars(data), checkpoints=checkpoints)
-                map_selection(data, budget, mail, sink)
+                map_selection(data, space)
         summary = _summarise_all(run, mark, sink, identity["inputs"], cap)
         if folder:
             folder.publish(summary, durable=options.checkpoint_every is not None)
         return summary, sink if isinstance(sink, MemorySink) else None
 
 
-def map_selection(
-    data: Pass, budget: Budget, mail: Mail | None, sink: FolderSink | MemorySink
-) -> None:
+def map_selection(data: Pass, space: Workspace) -> None:
     """Make one selection's maps, hand them over, and move the bookmark on."""
     run, mark = data.run, data.bookmark
-    with run.team.together():
-        equations = PixelEquations(data, budget, mail, sink)
-    try:
-        parts, outcome = fit_pixels(data, equations)
-    finally:
-        vars(equations).clear()  # its parts refer back to it, and must not wait for the collector
+    parts, outcome = map_sky(data, space)
     if not outcome["solved"] and not data.selection.name:
         raise on_every_rank(explain_no_solution(data, outcome))
+    for note in outcome.get("notes", ()) if not data.selection.name else ():
+        run.progress.say(f"note: {note}")
     with run.stopwatch("write"):
         for name, part in parts.items():
             mark.files.append(within(data.selection.name, f"{name}.fits"))
-            sink.put(mark.files[-1], part, run.team)
+            space.sink.put(mark.files[-1], part, run.team)
     mark.finish_selection(outcome)
 
 
@@ -220,6 +217,7 @@ def _summarise_all(
         used = sum(counts[0] for counts in outcome["counts"].values())
         summary = summarise(spec, selection, outcome) | {
             "inputs_sha256": inputs_digest,
+            "solver": outcome.get("solver"),
             "ranks": team.size,
             "seconds": dict(zip(run.stopwatch.seconds, seconds.round(4).tolist(), strict=True))
             | {"total": round(float(seconds.sum()), 4)},
@@ -236,8 +234,12 @@ def _summarise_all(
             "splits": [] if selection.name else [other.name for other in spec.selections[1:]],
             "files": [name.removeprefix(prefix) for name in state.files if name.startswith(prefix)],
         }
+        summary["notes"] += outcome.get("notes", [])
+        summary["warnings"] += outcome.get("warnings", [])
         summaries.append(summary)
         if selection.name:
+            for warning in outcome.get("warnings", []):
+                summaries[0]["warnings"].append(f"in split {selection.name}, {warning}")
             sink.put_summary(selection.name, summary)
             summaries[0]["files"].append(within(selection.name, SUMMARY))
             if not outcome["solved"]:

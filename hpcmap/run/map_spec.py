@@ -14,8 +14,10 @@ from hpcmap.options import MapOptions
 from hpcmap.read.catalog import Catalog, build_catalog
 from hpcmap.read.observation import Observation
 from hpcmap.read.options import FRAME_LETTERS
+from hpcmap.run.requirements import check_requirements
 from hpcmap.run.timeline import Selection, choose_selections
 from hpcmap.solve.products import Product, describe_products, leakage_paths
+from hpcmap.terms.mask import FitMask
 
 SHARED = "shared"  # the name of the one fit for all pairs
 _UNDER_PI = math.pi - 1e-9  # an arc of pi or more is recorded as pi
@@ -33,6 +35,7 @@ class MapSpec:
     has_hwp: bool  # true if every pair has a plate, at least at times
     noise_known: bool
     leakage_files: dict[str, str]
+    fit_mask: FitMask | None = None
 
     @property
     def shares_one_fit(self) -> bool:
@@ -57,6 +60,10 @@ def make_spec(
         rotation = _rotation(catalog.frame, options.frame)
         if catalog.has_arrays and (options.checkpoint_every or options.resume):
             raise InputError("checkpoints need input from files or a simulation, not arrays")
+        check_requirements(options, catalog)
+        fit_mask = _open_fit_mask(options, catalog.frame)
+    if not options.has_terms_in_time:
+        options = replace(options, write=tuple(name for name in options.write if name != "terms"))
     order = None if options.method == "fourier" else options.order
     layout = make_layout(
         spins,
@@ -78,6 +85,7 @@ def make_spec(
         not without_hwp,
         all(model.sigma is not None for model in models),
         leakage_paths(fit_names) if "leakage" in products else {},
+        fit_mask,
     )
 
 
@@ -97,6 +105,20 @@ def _choose_spins(options: MapOptions, without_hwp: list[str]) -> tuple[int, ...
             "pairs at different angles have the same leakage"
         )
     return (0, 1) if options.spins is None else options.spins
+
+
+def _open_fit_mask(options: MapOptions, input_frame: str | None) -> FitMask | None:
+    if options.fit_mask is None:
+        return None
+    from hpcmap.base.healpix import open_mask
+
+    mask = open_mask(options.fit_mask)
+    if mask.frame and not input_frame:
+        raise InputError(
+            f"--fit-mask is in the {mask.frame} frame, but the input does not state its own; "
+            "give --input-frame"
+        )
+    return FitMask(mask.at, mask.nside, _rotation(input_frame, mask.frame or options.frame))
 
 
 def _rotation(source: str | None, target: str | None) -> np.ndarray:

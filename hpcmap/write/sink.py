@@ -9,6 +9,7 @@ from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.solve.products import SparseMap
 from hpcmap.write.fits import write_fits
 from hpcmap.write.folder import SUMMARY, OutputFolder
+from hpcmap.write.terms import write_terms
 
 
 def within(split: str, name: str) -> str:
@@ -25,6 +26,9 @@ class FolderSink:
             "METHOD": options["method"],
             "SPINS": ",".join(map(str, options["spins"])) or "none",
         }
+        terms = {"DESTRIPE": "destripe", "HWPHARM": "hwp_harmonics", "GNDSTEP": "ground_step"}
+        self._cards |= {card: str(options[key]) for card, key in terms.items() if options.get(key)}
+        self._has_terms = not self._cards.keys().isdisjoint(terms)
         if options["frame"]:
             self._cards["COORDSYS"] = FRAME_LETTERS[options["frame"]]
 
@@ -34,6 +38,9 @@ class FolderSink:
         """Write a map whose parts are held by the ranks of `team`."""
         with team.together():
             path = self._folder.staged(name, create=team.is_root)
+        cards = self._cards if pair is None else {**self._cards, "PAIR": pair}
+        if self._has_terms and pair is None and PurePosixPath(name).name == "cov.fits":
+            cards = {**cards, "NOISE": "white only: without what the terms in time add"}
         write_fits(
             path,
             part,
@@ -41,8 +48,12 @@ class FolderSink:
             nside=self._options["nside"],
             dtype=self._options["dtype"],
             partial=self._options["partial"],
-            cards=self._cards if pair is None else {**self._cards, "PAIR": pair},
+            cards=cards,
         )
+
+    def put_terms(self, name: str, pair: str, units: str | None, content: list[Any]) -> None:
+        """On one rank alone."""
+        write_terms(self._folder.staged(name, create=True), pair, units, content)
 
     def put_summary(self, split: str, summary: dict[str, Any]) -> None:
         with self._team.together():
@@ -56,6 +67,7 @@ class MemorySink:
     def __init__(self) -> None:
         self.maps: dict[str, tuple[SparseMap, str | None]] = {}
         self.summaries: dict[str, dict[str, Any]] = {}
+        self.terms: dict[str, tuple[str, str | None, list[Any]]] = {}
         self.nbytes = 0
 
     def put(self, name: str, part: SparseMap, team: Team, pair: str | None = None) -> None:
@@ -64,3 +76,6 @@ class MemorySink:
 
     def put_summary(self, split: str, summary: dict[str, Any]) -> None:
         self.summaries[split] = summary
+
+    def put_terms(self, name: str, pair: str, units: str | None, content: list[Any]) -> None:
+        self.terms[name] = pair, units, content

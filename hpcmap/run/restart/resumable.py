@@ -1,8 +1,10 @@
 """A pass that saves checkpoints between its rounds, and can go on from one."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from hpcmap.base import signals
 from hpcmap.run.passes import Pass, Taker
 from hpcmap.run.pixel_equations import PixelEquations
 from hpcmap.run.restart.checkpoint import Checkpoints
@@ -12,6 +14,22 @@ from hpcmap.run.rounds import Round
 @dataclass(kw_only=True)
 class ResumablePass(Pass):
     checkpoints: Checkpoints
+    # Each is run once, to store what the corrections were made from.
+    before_saving: list[Callable[[], None]] = field(default_factory=list)
+
+    def again(self, label: str) -> Pass:
+        plain: dict[str, Any] = vars(super().again(label)) | {"wants_break": signals.stop_requested}
+        return _StoppablePass(**plain, main=self)
+
+    def save_start(self) -> None:
+        """Before this pass has begun: make sure that a checkpoint leads back to it."""
+        self._save_corrections()
+        if not self.checkpoints.must_restore:
+            self.checkpoints.save(self.bookmark, None, None)
+
+    def _save_corrections(self) -> None:
+        while self.before_saving:
+            self.before_saving.pop()()
 
     def turns(self) -> Iterator[tuple[str, ...]]:
         mark, self._saved_turn = self.bookmark, -1
@@ -38,6 +56,7 @@ class ResumablePass(Pass):
 
     def _save(self, turn: tuple[str, ...], equations: PixelEquations) -> None:
         run, mark = self.run, self.bookmark
+        self._save_corrections()
         if run.n_groups == 1:
             equations.combiner.flush()
             shares = run.team.allgather(self.share)
@@ -51,3 +70,17 @@ class ResumablePass(Pass):
             return
         run.progress.say("checkpoint saved")
         self._saved_turn = mark.pair
+
+
+@dataclass(kw_only=True)
+class _StoppablePass(Pass):
+    """Comes before `main`. It can be stopped, and is then made again from its start."""
+
+    main: ResumablePass
+
+    def rounds(self, turn: tuple[str, ...], taker: Taker | None = None) -> Iterator[Round]:
+        for samples in super().rounds(turn, taker):
+            if samples.is_break:
+                self.main.save_start()
+                self.main.checkpoints.stop_if_asked()
+            yield samples

@@ -1,6 +1,7 @@
 """What makes two runs the same run, so that one may go on where the other stopped."""
 
 import hashlib
+from pathlib import Path
 from typing import Any
 
 from hpcmap.errors import InputError
@@ -15,11 +16,19 @@ def identify_run(spec: MapSpec) -> dict[str, Any]:
     digest = hashlib.sha256()
     for observation in spec.catalog.observations:
         digest.update(observation.fingerprint().encode(errors="surrogatepass") + b"\0")
+    if spec.options.fit_mask:
+        digest.update(_stamp(spec.options.fit_mask))
     options = plain_options(spec.options)
     return {
         "options": {name: value for name, value in options.items() if name not in _INCIDENTAL},
         "inputs": digest.hexdigest(),
     }
+
+
+def _stamp(file_and_column: str) -> bytes:
+    path = Path(file_and_column).expanduser()
+    status = (path if path.exists() else Path(str(path).rpartition(":")[0])).stat()
+    return f"{status.st_size} {status.st_mtime_ns}".encode()
 
 
 def identity_of(summary: dict[str, Any]) -> dict[str, Any]:

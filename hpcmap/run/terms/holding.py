@@ -1,0 +1,144 @@
+"""The pass that sends each sample to its pixel's owner, to be held there while terms are fitted."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcmap.accumulate.pointing import CHI, HALF_DIFFERENCE, PSI, TAG
+from hpcmap.accumulate.tiles import tile_sky
+from hpcmap.base.resources import format_size
+from hpcmap.base.team import on_every_rank
+from hpcmap.combine.scatter import deliver
+from hpcmap.errors import InputError
+from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.passes import Pass
+from hpcmap.run.rounds import Round
+from hpcmap.run.terms.priors import Fitted, Priors
+from hpcmap.terms.held import arrivals as held
+from hpcmap.terms.held.projection import Basis
+from hpcmap.terms.held.shelf import Shelf
+from hpcmap.terms.held.store import STREAMS, Store
+from hpcmap.terms.kinds.kind import Kind
+from hpcmap.terms.mask import FitMask
+from hpcmap.terms.segments import Segments
+
+# What cannot go to the disk: for each row of samples that arrives, and each amplitude owned.
+ROW_BYTES, AMPLITUDE_BYTES = 120, 160
+WORKING_BYTES = 56 << 20  # a round on its way, and a bin while it is packed
+
+
+def expected_amplitudes(spec: MapSpec) -> float:
+    """Of one stream. Where the noise is still to be fitted, for the trial baselines."""
+    options, catalog = spec.options, spec.catalog
+    if not options.has_terms_in_time:
+        return 0
+    unfitted: Fitted = {name: {} for name in STREAMS}
+    seconds = Priors(spec, catalog.pair_names, unfitted).first_seconds()
+    each = 1 + 2 * (options.hwp_harmonics or 0) + 360 / (options.ground_step or np.inf)
+    return sum(
+        len(pairs)
+        * (
+            each
+            + (
+                o.n_samples / max(seconds * o.sample_rate_hz, 1)
+                if seconds and o.sample_rate_hz
+                else 0
+            )
+        )
+        for o, pairs in zip(catalog.observations, catalog.selections, strict=True)
+    )
+
+
+def kept_bytes(spec: MapSpec, ranks: int) -> int:
+    """What the fitted terms take on each rank while they are subtracted."""
+    return int(24 * expected_amplitudes(spec) / ranks) + (12 << 20) * spec.options.fits_terms
+
+
+def hold_samples(
+    data: Pass, segments: Segments, kinds: Sequence[Kind], shelf: Shelf, room: float
+) -> tuple[Store, np.ndarray]:
+    """Also returns, for each segment, the samples that are usable and that the mask lets through.
+
+    `room` is for the samples and the solver together. Collective.
+    """
+    spec, team = data.run.spec, data.run.team
+    options = spec.options
+    nside = options.fit_nside or options.nside
+    reading = data.again("holding the samples")
+    reading.run = replace(data.run, spec=replace(spec, options=replace(options, nside=nside)))
+    tiling, n_samples = tile_sky(nside, team.size), segments.n_samples.sum()
+    width = held.FIRST_EXTRA + sum(kind.n_words for kind in kinds)
+    arrivals = held.Arrivals(shelf, width, n_samples / team.size, n_samples / tiling.n_pixels)
+    fixed = WORKING_BYTES + sum(len(kind.owned) * kind.size for kind in kinds) * AMPLITUDE_BYTES
+    fixed += 16 * len(segments) * sum(kind.size for kind in kinds)
+    counts = np.zeros((2, len(segments)), np.int64)
+
+    def take(fields: np.ndarray) -> None:
+        shelf.room = room - fixed - ROW_BYTES * arrivals.n_rows
+        arrivals.add(fields)
+
+    def refuse_if_short(to_come: float) -> None:
+        needed = team.max(np.array([fixed + ROW_BYTES * (arrivals.n_rows + to_come) - room]))[0]
+        if needed > 0:
+            rest = ROW_BYTES * max(segments.first_baseline[-1] / team.size - arrivals.n_rows, 0)
+            raise on_every_rank(
+                InputError(
+                    f"the {segments.first_baseline[-1]:,} baselines and other terms in time need "
+                    f"at least {format_size(needed + rest * (not to_come))} more --memory on each "
+                    "rank. More ranks, or a longer --destripe, would also do"
+                )
+            )
+
+    refuse_if_short(segments.first_baseline[-1] / team.size)
+    for samples in reading:
+        words = [word for kind in kinds for word in kind.words(samples)]
+        with team.together():
+            fields = _fields(samples, segments, spec.fit_mask, counts, words)
+            if team.size == 1:
+                take(fields)
+        if team.size > 1:
+            deliver(team, tiling, iter([fields.T]), width, lambda rows: take(rows.T))
+        refuse_if_short(0)
+    spins = options.spins or ()
+    basis = Basis(
+        np.isin(np.arange(max(spins, default=0) + 1), spins),
+        2 * len(spins) - (0 in spins),
+        0 if options.method == "fourier" else options.order + 1,
+    )
+    with team.together():
+        store = Store(
+            arrivals,
+            shelf,
+            segments,
+            basis,
+            max_arc=spec.layout.max_arc,
+            is_shared=spec.shares_one_fit,
+            rcond=options.rcond,
+        )
+    return store, team.sum(counts)
+
+
+def _fields(
+    samples: Round,
+    segments: Segments,
+    mask: FitMask | None,
+    counts: np.ndarray,
+    words: list[np.ndarray],
+) -> np.ndarray:
+    records, numbers = samples.records, segments.numbers(samples.stretches)
+    fields = np.empty((held.FIRST_EXTRA + len(words), records.shape[1]))
+    fields[held.PIXEL], fields[held.PSI] = records[TAG], records[PSI]
+    fields[held.BASELINE] = np.repeat(*segments.runs(samples.stretches))
+    fields[held.DIFFERENCE : held.SUM + 1] = records[HALF_DIFFERENCE:]
+    for row, word in zip(fields[held.FIRST_EXTRA :], words, strict=True):
+        row[:] = word
+    if mask is not None:
+        fields[held.PIXEL, mask.cuts(samples)] = -1
+    phases = np.angle(segments.response[0, numbers])
+    for (_, _, place), number, phase in zip(samples.stretches, numbers, phases, strict=True):
+        with np.errstate(invalid="ignore", over="ignore"):
+            fields[held.ANGLE, place] = 2 * records[CHI, place] + phase
+        for count, tags in zip(counts, (records[TAG], fields[held.PIXEL]), strict=True):
+            count[number] += np.count_nonzero(tags[place] >= 0)
+    return fields

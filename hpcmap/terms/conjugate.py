@@ -1,0 +1,81 @@
+"""Preconditioned conjugate gradients, for a system that may be singular."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+_PATIENCE = 100  # iterations without a new lowest residual; or half of all so far, if more
+
+
+class LinearSystem(Protocol):
+    """Vectors are this rank's part. All methods are collective."""
+
+    def apply(self, vector: np.ndarray) -> np.ndarray: ...
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray: ...
+
+    def dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> list[float]: ...
+
+
+@dataclass
+class Iterate:
+    """Enough to go on from, on any number of ranks."""
+
+    solution: np.ndarray
+    direction: np.ndarray
+    alignment: float = 0.0  # r' M^-1 r at the last step; 0 starts a new search
+    iterations: int = 0
+    began_at: int = 0  # iterations that earlier solves took, from which this one started
+    residual: float = 1.0  # relative
+    ending: str = ""  # "converged", "stalled" or "out of iterations"
+
+
+def solve(
+    system: LinearSystem,
+    right: np.ndarray,
+    state: Iterate,
+    *,
+    scale: float,
+    tolerance: float,
+    max_iterations: int,
+    after_step: Callable[[], None],
+) -> None:
+    """Improve `state` until the residual's norm is within `tolerance` of `scale`, or cannot be."""
+
+    def true_residual() -> np.ndarray:
+        is_zero = not system.dots((state.solution, state.solution))[0]
+        return right.copy() if is_zero else right - system.apply(state.solution)
+
+    if not state.alignment:
+        state.began_at = state.iterations
+    state.ending, residual, is_true = "", true_residual(), True
+    lowest, best, best_at = np.inf, state.solution.copy(), state.iterations
+    while True:
+        step = system.precondition(residual)
+        alignment, square = system.dots((residual, step), (residual, residual))
+        state.residual = square**0.5 / scale if square else 0.0
+        if state.residual <= tolerance:
+            if is_true:
+                state.ending = "converged"
+                return
+            residual, is_true = true_residual(), True  # the updated one drifts from it
+            continue
+        if state.residual < lowest:
+            lowest, best_at, best[:] = state.residual, state.iterations, state.solution
+        if state.iterations - state.began_at >= max_iterations:
+            state.ending = "out of iterations"
+            return
+        state.direction *= alignment / state.alignment if state.alignment else 0.0
+        state.direction += step
+        change = system.apply(state.direction)
+        curvature, slope = system.dots((state.direction, change), (state.direction, residual))
+        if not curvature > 0 or state.iterations - best_at > max(_PATIENCE, best_at // 2):
+            # Rounding error is being fitted, along directions that the data leaves free.
+            state.solution, state.residual, state.ending = best, min(lowest, 1e300), "stalled"
+            return
+        state.solution += slope / curvature * state.direction
+        residual -= slope / curvature * change
+        state.alignment, state.iterations, is_true = alignment, state.iterations + 1, False
+        after_step()

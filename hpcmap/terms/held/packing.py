@@ -1,0 +1,150 @@
+"""Laying a bin's samples out for the vector kernels.
+
+A cell is one leakage fit in one pixel. A block is WIDTH cells of similar depth, one in each lane,
+padded to the deepest; or one very deep cell across all the lanes. A chunk is the blocks of some
+whole pixels, few enough to stay in the cache while their sky is solved.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcmap.accumulate.arcs import NARROWEST
+from hpcmap.kernels.jit import kernel
+from hpcmap.kernels.lanes import WIDTH
+from hpcmap.terms.held.arrivals import PIXEL, PSI, RADIANS_PER_UNIT, ROW
+from hpcmap.terms.held.shelf import own_pages
+
+# The columns of the table of blocks. A step is WIDTH slots, and each slot holds a sample.
+FIRST_STEP, N_STEPS, IS_WIDE, IS_NARROW = range(4)
+# The columns of the table of chunks, which has a last row for the ends.
+FIRST_BLOCK, FIRST_PIXEL, CHUNK_STEP = range(3)
+
+X_PER_UNIT = 2.0**-30  # in a narrow cell, PSI holds the place in the arc
+_WIDE_DEPTH = 384
+_CHUNK_CELLS, _CHUNK_SAMPLES, _MOST_CHUNK_SAMPLES = 64, 2048, 1 << 14
+
+
+class Plan(NamedTuple):
+    chunks: np.ndarray
+    blocks: np.ndarray
+    pixels: np.ndarray  # [block, lane]: which pixel of the bin; spare lanes repeat the first
+
+
+def pack(
+    words: np.ndarray, fit_of_row: np.ndarray, max_arc: float
+) -> tuple[Plan, list[np.ndarray]]:
+    """The plan, and a padded column for each word after PIXEL. `words` is changed."""
+    keys = words[:, PIXEL].astype(np.int64) << 32
+    if fit_of_row.any():
+        keys += fit_of_row[words[:, ROW]]
+    order = np.argsort(keys)
+    keys = keys[order]
+    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
+    depths, pixels = np.diff(starts), keys[starts[:-1]] >> 32
+    pixels = np.cumsum(np.diff(pixels, prepend=pixels[0]) != 0)
+    narrow, chunk = np.zeros(len(depths), np.int64), np.empty(len(depths), np.int64)
+    if max_arc >= 0:
+        _move_to_arcs(words, order, starts, max_arc, narrow)
+    chunks = np.empty((_choose_chunks(pixels, depths, chunk) + 1, 3), np.int32)
+    cells = np.argsort((chunk << 41) + (narrow << 40) - np.minimum(depths, _WIDE_DEPTH))
+    blocks = np.empty((len(cells), 4), np.int32)
+    first_cell = np.empty(len(cells) + 1, np.int64)
+    n_blocks = _make_blocks(cells, chunk, narrow, depths, blocks, first_cell, chunks)
+    chunks[:, FIRST_PIXEL] = [*pixels[np.flatnonzero(np.diff(chunk, prepend=-1))], pixels[-1] + 1]
+    plan = Plan(chunks, blocks[:n_blocks].copy(), np.empty((n_blocks, WIDTH), np.int32))
+    sources = np.full(int(chunks[-1, CHUNK_STEP]) * WIDTH, -1, np.int64)
+    _place_samples(plan, first_cell, cells, pixels, starts, order, sources)
+    columns = [own_pages(sources.shape, np.int32) for _ in range(ROW, words.shape[1])]
+    for word, column in enumerate(columns, ROW):
+        _copy_word(words, word, sources, column)
+    return plan, columns
+
+
+@kernel
+def _move_to_arcs(
+    words: np.ndarray, order: np.ndarray, starts: np.ndarray, max_arc: float, narrow: np.ndarray
+) -> None:
+    for cell in range(len(narrow)):
+        origin, low, high = words[order[starts[cell]], PSI], 0, 0
+        for i in order[starts[cell] : starts[cell + 1]]:
+            offset = int(np.int32(words[i, PSI] - origin))  # the shorter way round
+            low, high = min(low, offset), max(high, offset)
+        if (high - low) * RADIANS_PER_UNIT <= max_arc:
+            narrow[cell] = 1
+            scale = 1 / (max((high - low) / 2, NARROWEST / RADIANS_PER_UNIT) * X_PER_UNIT)
+            for i in order[starts[cell] : starts[cell + 1]]:
+                from_middle = np.int32(words[i, PSI] - origin) - (high + low) / 2
+                words[i, PSI] = np.rint(from_middle * scale)
+
+
+@kernel
+def _choose_chunks(pixels: np.ndarray, depths: np.ndarray, chunk: np.ndarray) -> int:
+    n_chunks, n_cells, n_samples = 1, 0, 0
+    for cell in range(len(pixels)):
+        fills_blocks = n_cells >= _CHUNK_CELLS and (-n_cells % WIDTH) * 16 <= n_cells
+        is_enough = fills_blocks and n_samples >= _CHUNK_SAMPLES
+        if (is_enough or n_samples >= _MOST_CHUNK_SAMPLES) and pixels[cell] != pixels[cell - 1]:
+            n_chunks, n_cells, n_samples = n_chunks + 1, 0, 0
+        chunk[cell] = n_chunks - 1
+        n_cells, n_samples = n_cells + 1, n_samples + depths[cell]
+    return n_chunks
+
+
+@kernel
+def _make_blocks(
+    cells: np.ndarray,
+    chunk: np.ndarray,
+    narrow: np.ndarray,
+    depths: np.ndarray,
+    blocks: np.ndarray,
+    first_cell: np.ndarray,
+    chunks: np.ndarray,
+) -> int:
+    """`cells` is in order of chunk, of basis, and of falling depth."""
+    n_blocks = n_steps = start = 0
+    while start < len(cells):
+        first, stop = cells[start], start + 1
+        if start == 0 or chunk[first] != chunk[cells[start - 1]]:
+            chunks[chunk[first], FIRST_BLOCK], chunks[chunk[first], CHUNK_STEP] = n_blocks, n_steps
+        is_wide = depths[first] >= _WIDE_DEPTH
+        while not is_wide and stop < min(start + WIDTH, len(cells)):
+            if chunk[cells[stop]] != chunk[first] or narrow[cells[stop]] != narrow[first]:
+                break
+            stop += 1
+        blocks[n_blocks, FIRST_STEP], first_cell[n_blocks] = n_steps, start
+        blocks[n_blocks, N_STEPS] = -(-depths[first] // WIDTH) if is_wide else depths[first]
+        blocks[n_blocks, IS_WIDE], blocks[n_blocks, IS_NARROW] = is_wide, narrow[first]
+        n_blocks, n_steps, start = n_blocks + 1, n_steps + blocks[n_blocks, N_STEPS], stop
+    first_cell[n_blocks] = len(cells)
+    chunks[-1, FIRST_BLOCK], chunks[-1, CHUNK_STEP] = n_blocks, n_steps
+    return n_blocks
+
+
+@kernel
+def _place_samples(
+    plan: Plan,
+    first_cell: np.ndarray,
+    cells: np.ndarray,
+    pixels: np.ndarray,
+    starts: np.ndarray,
+    order: np.ndarray,
+    sources: np.ndarray,
+) -> None:
+    for block in range(len(plan.blocks)):
+        spacing = 1 if plan.blocks[block, IS_WIDE] else WIDTH
+        for lane in range(WIDTH):
+            plan.pixels[block, lane] = pixels[cells[first_cell[block]]]
+        for lane in range(first_cell[block + 1] - first_cell[block]):
+            cell = cells[first_cell[block] + lane]
+            plan.pixels[block, lane] = pixels[cell]
+            slot = np.int64(plan.blocks[block, FIRST_STEP]) * WIDTH + lane
+            for i in range(starts[cell], starts[cell + 1]):
+                sources[np.uint64(slot)] = order[np.uint64(i)]
+                slot += spacing
+
+
+@kernel
+def _copy_word(words: np.ndarray, word: int, sources: np.ndarray, column: np.ndarray) -> None:
+    for slot in range(len(sources)):
+        column[slot] = words[np.uint64(max(sources[slot], 0)), word] * (sources[slot] >= 0)

@@ -1,0 +1,181 @@
+"""One rank's samples, from their arrival to the operations that an iteration needs."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcmap.accumulate.tiles import aligned_empty
+from hpcmap.kernels.jit import kernel
+from hpcmap.kernels.lanes import WIDTH
+from hpcmap.kernels.memory import get, put
+from hpcmap.terms.held import projection
+from hpcmap.terms.held.arrivals import ANGLE, DIFFERENCE, PSI, RADIANS_PER_UNIT, ROW, Arrivals
+from hpcmap.terms.held.packing import CHUNK_STEP, FIRST_BLOCK, FIRST_PIXEL, N_STEPS, Plan, pack
+from hpcmap.terms.held.projection import SKY_SUMS, Basis, Factors, Geometry, Scratch, of_rows
+from hpcmap.terms.held.shelf import Shelf, Shelved, own_pages
+from hpcmap.terms.segments import Segments
+
+HELD_BYTES = 24  # for a sample, before the words of the plate, the ground and the templates
+STREAMS = "difference", "sum"
+
+
+class _Stored(NamedTuple):
+    plan: list[Shelved]
+    words: dict[int, Shelved]
+    factors: list[Shelved]  # of the cells and of the sky, and whether each pixel is solved
+
+
+class Store:
+    def __init__(
+        self,
+        arrivals: Arrivals,
+        shelf: Shelf,
+        segments: Segments,
+        basis: Basis,
+        *,
+        max_arc: float,
+        is_shared: bool,
+        rcond: float,
+    ) -> None:
+        self.shelf, self.basis, self.rcond = shelf, basis, rcond
+        self.n_samples = arrivals.n_samples
+        self.baseline, self.scales = arrivals.rows()
+        self.segment = segments.of_baselines(self.baseline).astype(np.int32)
+        self.roots = self._for_rows(np.sqrt(segments.weight))
+        self.gains = self._for_rows(np.abs(segments.response[0]))
+        self.sum_response = segments.response[1] * np.exp(-1j * np.angle(segments.response[0]))
+        fit_of_row = np.zeros(1, np.int64) if is_shared else segments.pair[self.segment]
+        self._stored: list[_Stored] = []
+        self.n_pixels = self.n_unknowns = n_slots = 0
+        self._largest = np.ones(4, np.int64)  # of a chunk's blocks and steps; a bin's pixels, slots
+        for words in arrivals.bins():
+            plan, columns = pack(words, fit_of_row, max_arc)
+            sizes = np.diff(plan.chunks, axis=0).max(axis=0)[[FIRST_BLOCK, CHUNK_STEP]]
+            n_pixels = int(plan.chunks[-1, FIRST_PIXEL])
+            self._largest = np.maximum(self._largest, [*sizes, n_pixels, len(columns[0])])
+            self.n_pixels, n_slots = self.n_pixels + n_pixels, n_slots + len(columns[0])
+            shelved = dict(enumerate(map(shelf.put, columns), ROW))
+            self._stored.append(_Stored(list(map(shelf.put, plan)), shelved, []))
+        blocks, steps, pixels, slots = self._largest.tolist()
+        stride = (basis.n_terms + 3) * WIDTH
+        self.scratch = Scratch(
+            aligned_empty(steps * stride),
+            aligned_empty(max(basis.n_factors, 1) * WIDTH),
+            aligned_empty(blocks * stride),
+            np.zeros((pixels, SKY_SUMS)),
+            aligned_empty(2 * WIDTH),
+        )
+        self.values = aligned_empty(slots)
+        self._padding, self.least_steps = n_slots / max(self.n_samples, 1), -1
+
+    def _for_rows(self, of_segments: np.ndarray) -> np.ndarray:
+        if np.ptp(of_segments) <= 1e-14 * of_segments[0]:
+            return of_segments[:1].copy()
+        values = np.append(of_segments[self.segment], 0.0)  # never of length 1
+        values[0] = 0
+        return values
+
+    def parts(self) -> Iterator["Part"]:
+        return (Part(self, stored) for stored in self._stored)
+
+    def factorise(self, n_words: int) -> None:
+        """Get ready for the difference. `n_words` a sample will be held while it is solved."""
+        spare = max(HELD_BYTES - 4 * n_words * self._padding, 2)
+        before, self.least_steps = self.least_steps, int(np.ceil(8 * self.basis.n_factors / spare))
+        if before < 0:
+            self.n_unknowns = sum(part.factorise() for part in self.parts())
+        else:
+            for part in self.parts():
+                if part.n_kept(before) != part.n_kept(self.least_steps):
+                    part.factorise()
+
+    def release(self, word: int) -> None:
+        for stored in self._stored:
+            if word in stored.words:
+                self.shelf.drop(stored.words.pop(word))
+
+
+class Part:
+    """The samples of one bin, one in each slot. Slots of row 0 are padding, with no weight."""
+
+    def __init__(self, store: Store, stored: _Stored) -> None:
+        self._store, self._stored = store, stored
+        self.rows = self.word(ROW)
+        self.values = store.values[: len(self.rows)]  # shared by all parts
+
+    def word(self, word: int) -> np.ndarray:
+        return self._store.shelf.get(self._stored.words[word])
+
+    def _plan(self) -> Plan:
+        return Plan(*map(self._store.shelf.get, self._stored.plan))
+
+    def _geometry(self) -> Geometry:
+        store = self._store
+        return Geometry(self.rows, self.word(PSI), self.word(ANGLE), store.roots, store.gains)
+
+    def load_data(self, stream: int) -> None:
+        _decode(self.rows, self.word(DIFFERENCE + stream), self._store.scales, stream, self.values)
+
+    def weigh(self) -> None:
+        """Turn the values into W values."""
+        _weigh(self.rows, self._store.roots, self.values)
+
+    def n_kept(self, least_steps: int) -> int:
+        return int(np.count_nonzero(self._plan().blocks[:, N_STEPS] >= least_steps))
+
+    def factorise(self) -> int:
+        store, plan = self._store, self._plan()
+        while self._stored.factors:
+            store.shelf.drop(self._stored.factors.pop())
+        n_kept = self.n_kept(store.least_steps)
+        cells = own_pages((n_kept * store.basis.n_factors * WIDTH,), float)
+        sky = np.empty((plan.chunks[-1, FIRST_PIXEL], 3))
+        sums = store.scratch.sky[: len(sky)]
+        sums[:] = 0
+        factors = Factors(cells, store.least_steps, sky)
+        count = projection.factorise(plan, self._geometry(), store.basis, factors, store.scratch)
+        qq, qu, uu, trace, _ = sums.T
+        is_solved = qq + uu - np.hypot(qq - uu, 2 * qu) > max(store.rcond, 1e-10) * trace
+        self._stored.factors[:] = map(store.shelf.put, (cells, sky, is_solved))
+        return count
+
+    def project(self, stream: int) -> None:
+        """Turn the values into W Z values."""
+        store, plan = self._store, self._plan()
+        if stream:
+            projection.project_sum(plan, self.rows, store.roots, store.scratch, self.values)
+        else:
+            cells, sky = map(store.shelf.get, self._stored.factors[:2])
+            factors = Factors(cells, store.least_steps, sky)
+            arguments = plan, self._geometry(), store.basis, factors, store.scratch, self.values
+            projection.project_difference(*arguments)
+
+    def response(self) -> np.ndarray:
+        """c + i s for each slot, over its size."""
+        return np.exp(1j * RADIANS_PER_UNIT * self.word(ANGLE))
+
+    def polarisation_in_sum(self) -> np.ndarray:
+        """What the Q and U of the last projection put in the sum of a pair that is not ideal."""
+        store, plan = self._store, self._plan()
+        is_solved = store.shelf.get(self._stored.factors[2])
+        q, u = store.scratch.sky[: len(is_solved), :2].T * is_solved
+        pixels = np.repeat(plan.pixels, plan.blocks[:, N_STEPS], axis=0).reshape(-1)
+        response = self.response() * store.sum_response[store.segment[self.rows]]
+        return response.real * q[pixels] + response.imag * u[pixels]
+
+
+@kernel
+def _decode(
+    rows: np.ndarray, words: np.ndarray, scales: np.ndarray, stream: int, values: np.ndarray
+) -> None:
+    for i in range(len(rows)):
+        row = np.uint32(rows[i])
+        values[i] = scales[row, stream, 0] + scales[row, stream, 1] * words[i]
+
+
+@kernel
+def _weigh(rows: np.ndarray, roots: np.ndarray, values: np.ndarray) -> None:
+    for step in range(len(rows) // WIDTH):
+        root = of_rows(roots, get(rows, step))
+        put(values, step, root * root * get(values, step))

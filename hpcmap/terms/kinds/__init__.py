@@ -1,0 +1,1 @@
+"""The columns of F: one file for each kind of term."""

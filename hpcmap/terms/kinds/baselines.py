@@ -1,0 +1,143 @@
+"""Baselines: a constant for every few seconds, which takes up 1/f noise and offsets.
+
+With a prior they are solved as the cosine transform (DCT-II) of each stretch, in which the prior
+is diagonal and the mean, which is left free, is one coefficient.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcmap.base.team import Team
+from hpcmap.combine.scatter import join_ranges
+from hpcmap.kernels.jit import kernel
+from hpcmap.terms.kinds.kind import Kind, Probe, Slots, interpolate_over
+from hpcmap.terms.noise import Drift, baseline_power
+from hpcmap.terms.segments import Segments, share_out
+
+# A stretch is a segment, unless that has more baselines than this: one rank transforms it.
+LONGEST_STRETCH = 1 << 16
+_QUIETEST = 1e-8  # of the white level; a prior with no drift at all would be infinite
+
+
+class Baselines(Kind):
+    name = "baselines"
+
+    def __init__(self, segments: Segments, team: Team, *, has_prior: bool) -> None:
+        super().__init__(segments, team)
+        self.has_prior = has_prior
+        counts = -(-segments.n_baselines // LONGEST_STRETCH)
+        segment = np.repeat(np.arange(len(segments)), counts)
+        within = join_ranges(np.zeros_like(counts), counts)
+        firsts = segments.n_baselines[segment] * within // counts[segment]
+        edges = np.append(segments.first_baseline[segment] + firsts, segments.first_baseline[-1])
+        first, last = (cuts := share_out(np.diff(edges), team.size))[team.rank : team.rank + 2]
+        self.bounds = edges[cuts]
+        places = itertools.pairwise((edges[first : last + 1] - edges[first]).tolist())
+        self.stretches = [
+            (int(number), slice(*place))
+            for number, place in zip(segment[first:last], places, strict=True)
+        ]
+        self._inverse_prior = self.zeros()
+
+    def sets_of(self, baselines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return baselines, np.empty(0, np.int64)  # each row has its own copy
+
+    def add(self, table: np.ndarray, slots: Slots, values: np.ndarray) -> None:
+        _add(table.reshape(-1), slots.rows, values)
+
+    def add_transposed(self, table: np.ndarray, slots: Slots, values: np.ndarray) -> None:
+        _add_transposed(table.reshape(-1), slots.rows, values)
+
+    def prepare(self, probe: Probe) -> None:
+        self.weights = probe(self.zeros() + 1)  # F' W F is diagonal
+        self._typical = self.weights.copy()
+        for _, place in self.stretches if self.has_prior else ():
+            weights = self.weights[place]
+            self._typical[place] = np.sum(weights**2) / weights.sum() if weights.any() else 0
+        self.use_prior([])
+
+    def use_prior(self, drifts: Sequence[Sequence[Drift]]) -> None:
+        """`drifts[segment]` are the parts of its noise, each with its share of the white level."""
+        segments, power = self.segments, functools.cache(baseline_power)
+        for number, place in self.stretches if drifts and self.has_prior else ():
+            length, count = int(segments.length[number]), place.stop - place.start
+            parts = [power(d, count, length, segments.rate_hz[number]) for d in drifts[number]]
+            drift = np.sum(parts, axis=0)
+            inverse = segments.weight[number] * length / np.maximum(drift, _QUIETEST)
+            self._inverse_prior[place.start + 1 : place.stop, 0] = inverse
+        diagonal = self._typical + self._inverse_prior
+        self._preconditioner = np.divide(1, diagonal, out=self.zeros(), where=diagonal > 0)
+
+    def prior(self, unknowns: np.ndarray) -> np.ndarray:
+        return self._inverse_prior * unknowns
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        return self._preconditioner * residual
+
+    def amplitudes(self, unknowns: np.ndarray) -> np.ndarray:
+        return self.transform(unknowns, 3) if self.has_prior else unknowns
+
+    def unknowns(self, amplitudes: np.ndarray) -> np.ndarray:
+        return self.transform(amplitudes, 2) if self.has_prior else amplitudes
+
+    def transform(self, values: np.ndarray, dct_type: int) -> np.ndarray:
+        from ducc0.fft import dct
+
+        result, start = np.empty_like(values), 0
+        for length, alike in itertools.groupby(p.stop - p.start for _, p in self.stretches):
+            part = slice(start, start := start + length * len(list(alike)))
+            rows, out = values[part].reshape(-1, length), result[part].reshape(-1, length)
+            dct(rows, dct_type, axes=(1,), inorm=1, out=out)
+        return result
+
+    def fill_in(self, amplitudes: np.ndarray) -> np.ndarray:
+        for _, place in () if self.has_prior else self.stretches:
+            interpolate_over(amplitudes[place, 0], self.weights[place, 0] > 0)
+        return amplitudes
+
+    def n_fitted(self) -> np.ndarray:
+        counts = super().n_fitted()
+        for number, place in self.stretches:
+            modes = np.sum(self._typical[place] * self._preconditioner[place])
+            counts[number] += modes * np.mean(self.weights[place] > 0) ** self.has_prior
+        return counts
+
+    def sets_of_pair(self, pair: int) -> np.ndarray:
+        return np.arange(
+            *self.segments.first_baseline[self.segments.first_of_pair[pair : pair + 2]]
+        )
+
+    def describe(self, pair: int, amplitudes: np.ndarray) -> list[dict[str, Any]]:
+        segments, described = self.segments, []
+        for number in super().sets_of_pair(pair):
+            own, amplitudes = np.split(amplitudes, [segments.n_baselines[number]])
+            observation = segments.all[number].observation
+            starts = np.arange(len(own)) * segments.length[number]
+            datasets = {"first_sample": starts, "difference": own[:, 0, 0], "sum": own[:, 1, 0]}
+            datasets["weight"] = own[:, 2, 0]
+            if observation.sample_rate_hz:
+                step = max(1, (1 << 20) // segments.length[number])
+                datasets["start_time_s"] = np.concatenate(
+                    [
+                        observation.times_s(part[0], part[-1] + 1)[part - part[0]]
+                        for part in np.split(starts, range(step, len(starts), step))
+                    ]
+                )
+            described.append(datasets)
+        return described
+
+
+@kernel
+def _add(table: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(rows)):
+        values[i] += table[np.uint32(rows[i])]
+
+
+@kernel
+def _add_transposed(table: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(rows)):
+        table[np.uint32(rows[i])] += values[i]

@@ -1,0 +1,76 @@
+"""The pairs' observations, cut into baselines, and numbered alike on every rank."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from hpcmap.combine.scatter import join_ranges
+from hpcmap.read.catalog import Catalog, Segment
+
+Stretches = Sequence[tuple[Segment, int, slice]]  # segment, first sample, and place in the round
+
+
+class Located(Protocol):
+    """A round of samples, as a pass gives it."""
+
+    @property
+    def stretches(self) -> Stretches: ...
+
+    @property
+    def records(self) -> np.ndarray: ...
+
+    @property
+    def angles(self) -> np.ndarray: ...
+
+
+class Segments:
+    """Each pair in each of its observations, by pair and then by time.
+
+    Baselines last `seconds`, or their whole observation if that is None.
+    """
+
+    def __init__(self, catalog: Catalog, pairs: Sequence[str], seconds: float | None) -> None:
+        of_pairs = [catalog.segments(name) for name in pairs]
+        self.pairs, self.seconds = tuple(pairs), seconds
+        self.all = [segment for segments in of_pairs for segment in segments]
+        self._numbers = {segment: number for number, segment in enumerate(self.all)}
+        counts = [len(segments) for segments in of_pairs]
+        self.first_of_pair = np.cumsum([0, *counts])
+        self.pair = np.repeat(np.arange(len(pairs)), counts)
+        self.weight = np.array([segment.model.weight for segment in self.all])
+        # Of half the difference and of half the sum.
+        self.response = np.array([segment.model.response for segment in self.all]).T
+        self.n_samples = np.array([segment.observation.n_samples for segment in self.all])
+        self.rate_hz = np.array([s.observation.sample_rate_hz or np.nan for s in self.all])
+        wanted = self.n_samples if seconds is None else np.rint(seconds * self.rate_hz)
+        self.length = np.clip(wanted, 1, self.n_samples).astype(np.int64)  # of a baseline
+        self.n_baselines = -(-self.n_samples // self.length)
+        self.first_baseline = np.cumsum([0, *self.n_baselines])
+
+    def __len__(self) -> int:
+        return len(self.all)
+
+    def numbers(self, stretches: Stretches) -> np.ndarray:
+        return np.array([self._numbers[segment] for segment, _, _ in stretches], np.int64)
+
+    def of_baselines(self, baselines: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.first_baseline, baselines, "right") - 1
+
+    def runs(self, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
+        """The baselines that a round's samples lie in, and how many in a row lie in each."""
+        numbers = self.numbers(stretches)
+        spans = [(start, start + place.stop - place.start) for _, start, place in stretches]
+        start, stop = np.array(spans, np.int64).reshape(-1, 2).T
+        length = self.length[numbers]
+        count = (stop - 1) // length + 1 - start // length
+        within = join_ranges(start // length, count)
+        numbers, start, stop, length = np.repeat([numbers, start, stop, length], count, axis=1)
+        sizes = np.minimum((within + 1) * length, stop) - np.maximum(within * length, start)
+        return self.first_baseline[numbers] + within, sizes
+
+
+def share_out(sizes: np.ndarray, ranks: int) -> np.ndarray:
+    """Bounds that give each rank consecutive whole items, of about the same size in all."""
+    middles = np.cumsum(sizes) - sizes / 2
+    return np.searchsorted(middles, np.arange(ranks + 1) * (sizes.sum() / ranks))

@@ -1,0 +1,119 @@
+"""The normal equations of the terms in time: (F' W Z F + C^-1) a = F' W Z d."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from hpcmap.base.team import Team
+from hpcmap.terms.held.arrivals import FIRST_EXTRA
+from hpcmap.terms.held.store import Part, Store
+from hpcmap.terms.kinds.kind import Kind, Slots
+from hpcmap.terms.lookup import Lookup
+
+Amplitudes = dict[Kind, np.ndarray]  # those that this rank owns
+PartStep = Callable[[Part], object]
+
+
+class Terms:
+    """F, on the samples that the ranks hold. All methods are collective."""
+
+    def __init__(self, store: Store, kinds: Sequence[Kind], team: Team) -> None:
+        self.store, self.kinds, self.team = store, kinds, team
+        self._links, first = {}, FIRST_EXTRA
+        for kind in kinds:
+            wanted, sets = kind.sets_of(store.baseline)
+            words, first = range(first, first + kind.n_words), first + kind.n_words
+            lookup = Lookup(team, kind.bounds, wanted)
+            self._links[kind] = lookup, len(wanted), sets.astype(np.int32), words
+
+    def _slots(self, kind: Kind, part: Part) -> Slots:
+        _, _, sets, words = self._links[kind]
+        return Slots(part.rows, sets, list(map(part.word, words)))
+
+    def adder(self, amplitudes: Amplitudes) -> PartStep:
+        """A step that adds F `amplitudes` to a part's values."""
+        tables = {kind: self._links[kind][0].fetch(own) for kind, own in amplitudes.items()}
+
+        def add(part: Part) -> None:
+            for kind, table in tables.items():
+                kind.add(table, self._slots(kind, part), part.values)
+
+        return add
+
+    def sweep(self, steps: Sequence[PartStep], kinds: Sequence[Kind]) -> Amplitudes:
+        """F' of the values that the steps make, from zeros, in each part."""
+        tables = {kind: np.zeros((self._links[kind][1], kind.size)) for kind in kinds}
+        with self.team.together():
+            for part in self.store.parts():
+                part.values[:] = 0
+                for step in steps:
+                    step(part)
+                for kind, table in tables.items():
+                    kind.add_transposed(table, self._slots(kind, part), part.values)
+        return {kind: self._links[kind][0].add_up(table) for kind, table in tables.items()}
+
+    def probe(
+        self, kind: Kind, amplitudes: np.ndarray | None, *, projected: bool = False
+    ) -> np.ndarray:
+        """F' W F of one kind, or F' W Z F in the difference. None gives F' W of a constant 1."""
+        start = (lambda part: part.values.fill(1)) if amplitudes is None else None
+        steps = [
+            start or self.adder({kind: np.asarray(amplitudes)}),
+            (lambda part: part.project(0)) if projected else Part.weigh,
+        ]
+        return self.sweep(steps, [kind])[kind]
+
+    def prepare(self) -> None:
+        for kind in self.kinds:
+            kind.prepare(functools.partial(self.probe, kind))
+
+
+class System:
+    """For half the difference (stream 0) or half the sum (1).
+
+    A vector holds this rank's unknowns of every kind, end to end. `load` gives a part its data.
+    """
+
+    def __init__(self, terms: Terms, stream: int, load: PartStep) -> None:
+        self.terms, self.stream, self.load = terms, stream, load
+        self.kinds = [kind for kind in terms.kinds if stream in kind.streams]
+
+    def project(self, part: Part) -> None:
+        part.project(self.stream)
+
+    def amplitudes(self, vector: np.ndarray) -> Amplitudes:
+        return {kind: kind.amplitudes(own) for kind, own in split(self.kinds, vector)}
+
+    def vector(self, amplitudes: Amplitudes) -> np.ndarray:
+        parts = (k.unknowns(amplitudes[k]) if k in amplitudes else k.zeros() for k in self.kinds)
+        return np.concatenate([part.reshape(-1) for part in parts])
+
+    def right_hand_side(self, *steps: PartStep) -> np.ndarray:
+        """F' W Z d, with further steps done to d first."""
+        return self.vector(self.terms.sweep([self.load, *steps, self.project], self.kinds))
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        steps = self.terms.adder(self.amplitudes(vector)), self.project
+        result = self.vector(self.terms.sweep(steps, self.kinds))
+        ours, theirs = split(self.kinds, result), split(self.kinds, vector)
+        for (kind, part), (_, unknowns) in zip(ours, theirs, strict=True):
+            part += kind.prior(unknowns)
+        return result
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        parts = (kind.precondition(own) for kind, own in split(self.kinds, residual))
+        return np.concatenate([part.reshape(-1) for part in parts])
+
+    def dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> list[float]:
+        # Not BLAS, whose threads would spin on the other ranks' cores.
+        return self.terms.team.sum(np.array([np.einsum("i,i", *pair) for pair in pairs])).tolist()
+
+
+def split(kinds: Sequence[Kind], vector: np.ndarray) -> Iterator[tuple[Kind, np.ndarray]]:
+    """Views of each kind's part."""
+    start = 0
+    for kind in kinds:
+        stop = start + len(kind.owned) * kind.size
+        yield kind, vector[start:stop].reshape(-1, kind.size)
+        start = stop
