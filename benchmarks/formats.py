@@ -9,6 +9,7 @@ more than twice the native one.
 
 import argparse
 import json
+import math
 import sys
 import tempfile
 import time
@@ -24,8 +25,6 @@ from hpcmap.read.toast.compressed import import_decoder
 
 RATE_HZ, TABLE_STEP_S, PLATE_RAD_PER_S, SIGMA_K = 19.0, 2.0, 4.817, 2e-4
 N_PAIRS = 2
-NAMES = [f"p{pair}{letter}" for pair in range(N_PAIRS) for letter in "AB"]
-MOUNTS = Rotation.from_euler("X", [[2.0 * pair] for pair in range(N_PAIRS)], degrees=True)
 MOST_RATIO = 2.0
 
 
@@ -48,15 +47,21 @@ def boresight(times_s):
     return quaternions
 
 
-def make_survey(n_samples):
+def make_survey(n_samples, n_pairs=N_PAIRS):
     rng, times_s = np.random.default_rng(0), np.arange(n_samples) / RATE_HZ
+    names = [f"p{pair}{letter}" for pair in range(n_pairs) for letter in "AB"]
+    side = math.ceil(math.sqrt(n_pairs))
+    places = [(pair % side, pair // side) for pair in range(n_pairs)]
+    mounts = Rotation.from_euler("XY", np.array(places) * 4 / side, degrees=True)
     quaternions = boresight(times_s)
-    flags = np.zeros((len(NAMES), n_samples), np.uint8)
+    flags = np.zeros((len(names), n_samples), np.uint8)
     flags[:, np.arange(n_samples) % 5000 < 50] = 1
     return {
+        "names": names,
+        "mounts": mounts,
         "times": times_s,
         "boresight": quaternions,
-        "angles": [expand(quaternions, tuple(mount), 0).copy() for mount in MOUNTS.as_quat()],
+        "angles": [expand(quaternions, tuple(mount), 0).copy() for mount in mounts.as_quat()],
         "hwp": times_s * PLATE_RAD_PER_S % (2 * np.pi),
         "signal": rng.normal(0, SIGMA_K, flags.shape),
         "flags": flags,
@@ -70,17 +75,18 @@ def write_native(file, survey, **storage):
         streams = *angles, *survey["signal"][2 * pair : 2 * pair + 2], survey["flags"][2 * pair]
         for name, values in zip(("theta", "phi", "psi", "d1", "d2", "flags"), streams, strict=True):
             file.create_dataset(f"pairs/p{pair}/{name}", data=values, **storage)
+        file[f"pairs/p{pair}"].attrs.update(sigma=[SIGMA_K] * 2, pol_angle_rad=[0, np.pi / 2])
 
 
 def write_toast(file, survey, flac=False):
     file.attrs.update(
         toast_format_version=2,
-        observation_detectors=json.dumps(NAMES),
+        observation_detectors=json.dumps(survey["names"]),
         observation_samples=len(survey["times"]),
     )
     rows = [
-        (name, (MOUNTS[k // 2] * Rotation.from_euler("Z", gamma)).as_quat(), gamma)
-        for k, name in enumerate(NAMES)
+        (name, (survey["mounts"][k // 2] * Rotation.from_euler("Z", gamma)).as_quat(), gamma)
+        for k, name in enumerate(survey["names"])
         for gamma in [k % 2 * np.pi / 2]
     ]
     file["instrument/focalplane"] = np.array(
@@ -102,7 +108,7 @@ def write_litebird(file, survey, stored=False, **storage):
     file.attrs.update(mpi_rank=0, mpi_size=1, global_index=0)
     detectors = [
         {"name": name, "pixel": k // 2, "pol": "TB"[k % 2], "pol_angle_rad": k % 2 * np.pi / 2}
-        for k, name in enumerate(NAMES)
+        for k, name in enumerate(survey["names"])
     ]
     tod = file.create_dataset("tod", data=survey["signal"].astype(np.float32), **storage)
     tod.attrs.update(start_time=0.0, sampling_rate_hz=RATE_HZ, detectors=json.dumps(detectors))
@@ -112,12 +118,12 @@ def write_litebird(file, survey, stored=False, **storage):
     plate = file.create_dataset("pointing_provider_hwp", dtype=float)
     plate.attrs.update(start_angle_rad=0.0, ang_speed_radpsec=PLATE_RAD_PER_S)
     for row, flags in enumerate(survey["flags"]):
-        file[f"rot_quaternion_{row:04d}"] = MOUNTS[row // 2].as_quat()[None]
+        file[f"rot_quaternion_{row:04d}"] = survey["mounts"][row // 2].as_quat()[None]
         ends = np.append(np.flatnonzero(np.diff(flags)) + 1, len(flags))
         file[f"flags_{row:04d}"] = np.diff(ends, prepend=0), flags[ends - 1]
     if stored:
         file["hwp_angle"] = survey["hwp"]
-        file["pointings"] = [survey["angles"][row // 2].T for row in range(len(NAMES))]
+        file["pointings"] = [survey["angles"][row // 2].T for row in range(len(survey["names"]))]
 
 
 FORMATS = {

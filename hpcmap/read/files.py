@@ -126,16 +126,13 @@ def _scan_source(source: Source, scan: Scan) -> StoredObservation | None:
     if source.is_spare_copy:
         scan.notes.add("left out, as the name is that of an unfinished or spare copy", source.label)
         return None
-    try:
-        with reporting_damage(f"{source.label}: the metadata"):
-            file = workspace.file(source)
-            root = Attributes(file, source.label)
-            for reader in _READERS:
-                if reader.recognises(file, root):
-                    return reader.scan_file(file, root, source, scan)
-            stated, members = root.text("format"), list(map(str, file))
-    finally:
-        workspace.close_files()
+    with workspace.scanning(source), reporting_damage(f"{source.label}: the metadata"):
+        file = workspace.file(source)
+        root = Attributes(file, source.label)
+        for reader in _READERS:
+            if reader.recognises(file, root):
+                return reader.scan_file(file, root, source, scan)
+        stated, members = root.text("format"), list(map(str, file))
     if source.named:
         clue = f"its format is {stated!r}" if stated else f"it holds {listed(members) or 'nothing'}"
         raise InputError(f"{source.label}: not a time-stream file of {_FORMATS}: {clue}")

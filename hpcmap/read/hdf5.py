@@ -5,7 +5,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from hpcmap.errors import InputError
 
 # What h5py raises for a damaged file depends on where the damage is.
-_DAMAGE = (OSError, KeyError, RuntimeError, TypeError, ValueError)
+DAMAGE = (OSError, KeyError, RuntimeError, TypeError, ValueError)
 
 
 def open_file(path: Path, label: str) -> h5py.File:
@@ -45,16 +45,18 @@ def _why_unreadable(error: OSError) -> str:
     return f"the file is damaged or truncated: {error}"
 
 
-class reporting_damage(contextlib.AbstractContextManager):
-    """Turn h5py's errors into one that names the place. A class, being entered at every read."""
+@contextlib.contextmanager
+def reporting_damage(label: str) -> Iterator[None]:
+    try:
+        yield
+    except DAMAGE as error:
+        raise damage(label, error) from None
 
-    def __init__(self, label: str | Callable[[], str]) -> None:
-        self._label = label
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        if isinstance(error, _DAMAGE) and not isinstance(error, InputError):
-            label = self._label if isinstance(self._label, str) else self._label()
-            raise InputError(f"{label} cannot be read; the file may be damaged: {error}") from None
+def damage(label: str, error: Exception) -> InputError:
+    if isinstance(error, InputError):
+        return error
+    return InputError(f"{label} cannot be read; the file may be damaged: {error}")
 
 
 def decode(text: Any) -> str:
@@ -67,11 +69,18 @@ def decode(text: Any) -> str:
         return text.decode("latin-1")
 
 
-def member_names(group: h5py.h5g.GroupID) -> list[bytes]:
-    """In one call: asking for them by number takes a time that grows as their square."""
-    names: list[bytes] = []
-    group.links.iterate(names.append)
-    return names
+def links_of(group: h5py.h5g.GroupID) -> dict[bytes, int | None]:
+    """Each member's name, with the address of its header unless it is a soft or external link.
+
+    In one call: asking for the names by number takes a time that grows as their square.
+    """
+    links: dict[bytes, int | None] = {}
+
+    def add(name: bytes, link: Any) -> None:
+        links[name] = link.u if link.type == h5py.h5l.TYPE_HARD else None
+
+    group.links.iterate(add, info=True)
+    return links
 
 
 def open_dataset(file: h5py.File, name: str | bytes, label: str) -> h5py.h5d.DatasetID:
@@ -79,7 +88,7 @@ def open_dataset(file: h5py.File, name: str | bytes, label: str) -> h5py.h5d.Dat
     raw = name.encode() if isinstance(name, str) else name
     try:
         return h5py.h5d.open(file.id, raw)
-    except _DAMAGE as error:
+    except DAMAGE as error:
         cause = f"cannot be opened: {error}" if raw in file.id else "is missing"
         raise InputError(f"{label}: dataset {decode(name)} {cause}") from None
 

@@ -10,17 +10,14 @@ import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
-from hpcmap.read.hdf5 import decode, open_dataset, reporting_damage
+from hpcmap.read.hdf5 import damage, decode, open_dataset, reporting_damage
 from hpcmap.read.listing import Held, Origin, Source
+from hpcmap.read.places import Form, Name, locate
 from hpcmap.read.workspace import workspace
-
-Name = str | bytes
-Form = tuple[np.dtype, tuple[int, ...]]
 
 _USUAL_READ = 1 << 17  # samples
 _CHUNK_CACHE_BYTES = 32 << 20  # for each dataset, unless its chunks are larger still
 _KEPT_BLOCK = 1 << 12  # samples
-_PLACE_BYTES = 160  # what it takes to remember where a dataset lies
 
 
 class Stream(Protocol):
@@ -48,22 +45,20 @@ class PlainColumn:
         self.length = self.shape[axis] if axis < len(self.shape) else 0
 
     def read(self, start: int, stop: int, slot: str, row: int = 0) -> np.ndarray:
-        length, rest = self.length, self.shape[self._axis + 1 :]
-        width = math.prod(rest)
-        values = workspace.buffer(slot, (stop - start) * width, self._dtype)
-        place = self._offset + (row * length * self._axis + start) * width * values.itemsize
-        if not (0 <= start <= stop <= length and (not self._axis or 0 <= row < self.shape[0])):
+        axis, length, rest = self._axis, self.length, self.shape[self._axis + 1 :]
+        if not (0 <= start <= stop <= length and (not axis or 0 <= row < self.shape[0])):
             raise InputError(f"{self._label()} has {length} samples, fewer than {stop}")
-        descriptor = workspace.descriptor(self._source)
-        with reporting_damage(lambda: f"{self._label()}, samples {start} to {stop},"):
-            done = os.preadv(descriptor, [values.view("B").data], place)
-            while done < values.nbytes:
-                if not (
-                    more := os.preadv(descriptor, [values.view("B")[done:].data], place + done)
-                ):
+        step = self._dtype.itemsize * (width := math.prod(rest))
+        place, size = self._offset + (row * length * axis + start) * step, (stop - start) * step
+        descriptor, memory, done = workspace.descriptor(self._source), workspace.memory(slot, size), 0
+        try:
+            while done < size:
+                if not (more := os.preadv(descriptor, [memory[done:size]], place + done)):
                     raise OSError("the file ends too soon")
                 done += more
-        return values if width == 1 else values.reshape(stop - start, *rest)
+        except OSError as error:
+            raise damage(f"{self._label()}, samples {start} to {stop},", error) from None
+        return np.ndarray((stop - start, *rest) if width > 1 else stop - start, self._dtype, memory)
 
     def _label(self) -> str:
         return f"{self._source.label}: dataset {decode(self._name)}"
@@ -163,6 +158,9 @@ class SharedColumn:
 
     def read(self, start: int, stop: int, slot: str) -> np.ndarray:
         blocks = workspace.kept.get(self._place, {})
+        block, first = blocks.get(start // _KEPT_BLOCK), start % _KEPT_BLOCK
+        if block is not None and first + stop - start <= len(block):
+            return block[first : first + stop - start]
         numbers = range(start // _KEPT_BLOCK, -(-stop // _KEPT_BLOCK))
         for number in numbers:
             if number not in blocks:
@@ -178,20 +176,20 @@ class SharedColumn:
         parts = [
             blocks[n][max(start - n * _KEPT_BLOCK, 0) : stop - n * _KEPT_BLOCK] for n in numbers
         ]
-        if len(parts) == 1:
-            return parts[0]
         shape = (stop - start, *parts[0].shape[1:])
         whole = workspace.buffer(slot, math.prod(shape), parts[0].dtype).reshape(shape)
         return np.concatenate(parts, out=whole)
 
 
-def column(source: Origin, name: Name, axis: int = 0) -> Stream:
-    """A dataset of real numbers, with time along `axis`."""
+def column(source: Origin, name: Name, axis: int | None = 0) -> Stream:
+    """A dataset of real numbers, with time along `axis`; None finds that of a series."""
     if isinstance(source, Held):
         if name not in source.arrays:
             raise InputError(f"{source.label}: {decode(name)} is missing")
-        return HeldColumn(source.arrays[str(name)], axis)
+        return HeldColumn(source.arrays[str(name)], axis or 0)
     offset, form = locate(source, name)
+    if axis is None:
+        axis = int(len(form[1]) == 2 and form[1][1] != 1)
     if offset is None:
         return Column(workspace.file(source), name, source.label, axis)
     return PlainColumn(source, name, offset, form, axis)
@@ -199,8 +197,7 @@ def column(source: Origin, name: Name, axis: int = 0) -> Stream:
 
 def series(source: Origin, name: Name) -> Stream:
     """A dataset of shape (N,), (N, 1) or (1, N)."""
-    shape = shape_of(source, name)
-    return column(source, name, axis=int(len(shape) == 2 and shape[1] != 1))
+    return column(source, name, axis=None)
 
 
 def rows(source: Origin, name: Name) -> Stream:
@@ -223,39 +220,3 @@ def read_whole(source: Origin, name: Name) -> np.ndarray:
     if not stream.shape or not math.prod(stream.shape):
         return np.empty(stream.shape or 0)
     return stream.read(0, stream.shape[0], "whole").reshape(stream.shape)
-
-
-def locate(source: Source, name: Name) -> tuple[int | None, Form]:
-    """Where a dataset starts in its file, if it can be read from there; and its type and shape."""
-    facts = workspace.facts(source)
-    if (known := facts.get(name)) is not None:
-        return known
-    file = workspace.file(source)
-    dataset = open_dataset(file, name, source.label)
-    dtype, is_native = _dtype_of(dataset)
-    if dtype.kind not in "fiub":
-        raise InputError(f"{source.label}: dataset {decode(name)} holds {dtype}, not real numbers")
-    form = dtype, dataset.get_space().shape or ()
-    # A link can lead into another file, and a dataset that was never written has no place.
-    offset = dataset.get_offset() if is_native and dataset.get_storage_size() else None
-    if offset is not None and dataset.fileno != workspace.file_number(source):
-        offset = None
-    place = offset, facts.setdefault(form, form) if len(form[1]) == 1 else form
-    workspace.learn(facts, name, place, _PLACE_BYTES)
-    return place
-
-
-_TYPES: list[tuple[Any, np.dtype]] = []  # met so far, and laid out as NumPy lays them out
-
-
-def _dtype_of(dataset: Any) -> tuple[np.dtype, bool]:
-    """Its type, and whether the bytes in the file are NumPy's too."""
-    stored = dataset.get_type()
-    for known, dtype in _TYPES:
-        if stored.equal(known):
-            return dtype, True
-    dtype = dataset.dtype
-    if dtype.kind in "fiub" and stored.equal(usual := h5py.h5t.py_create(dtype, logical=True)):
-        _TYPES.append((usual, dtype))
-        return dtype, True
-    return dtype, False

@@ -1,16 +1,17 @@
 """What a rank holds while it reads: a few open files, buffers, and what it need not read again."""
 
+import contextlib
 import os
 import resource
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
-from hpcmap.read.hdf5 import decode, open_file, reporting_damage
+from hpcmap.read.hdf5 import DAMAGE, damage, decode, open_file
 from hpcmap.read.listing import Origin, Source
 
 MAX_OPEN_FILES = 4  # through HDF5, which takes a megabyte or more for each
@@ -29,7 +30,7 @@ class _Workspace(threading.local):
         self._descriptors: dict[Source, int] = {}
         self._streams: dict[Origin, dict[Hashable, Any]] = {}
         self._pairs_own: list[tuple[Origin, Hashable]] = []
-        self._buffers: dict[str, np.ndarray] = {}
+        self._buffers: dict[str, memoryview] = {}
         self._focus: tuple[Origin | None, int] = (None, 0)
         self._facts: dict[Origin, dict[Hashable, Any]] = {}
         self.fact_bytes = 0
@@ -52,11 +53,12 @@ class _Workspace(threading.local):
         self, source: Origin, name: Any, opener: Callable[[Any, Any], T], *, shared: bool = True
     ) -> T:
         """What `opener` makes of a dataset; kept for this pair, or if `shared` for this file."""
-        stream = self._streams.setdefault(source, {}).get(name)
-        if stream is None:
-            with reporting_damage(lambda: f"{source.label}: dataset {decode(name)}"):
-                stream = opener(source, name)
-            self._streams.setdefault(source, {})[name] = stream
+        streams = self._streams.setdefault(source, {})
+        if (stream := streams.get(name)) is None:
+            try:
+                stream = streams[name] = opener(source, name)
+            except DAMAGE as error:
+                raise damage(f"{source.label}: dataset {decode(name)}", error) from None
             if not shared:
                 self._pairs_own.append((source, name))
         return stream
@@ -69,6 +71,18 @@ class _Workspace(threading.local):
         if self.fact_bytes < _MOST_FACT_BYTES and name not in facts:
             facts[name] = fact
             self.fact_bytes += size
+
+    @contextlib.contextmanager
+    def scanning(self, source: Source) -> Iterator[None]:
+        """Afterwards close the file, and forget what was learnt of it if there is no room."""
+        before = self.fact_bytes
+        try:
+            yield
+        finally:
+            self.close_files()
+            if self.fact_bytes > _MOST_FACT_BYTES:
+                self._facts.pop(source, None)
+                self.fact_bytes = before
 
     def file(self, source: Source) -> h5py.File:
         file = self._files.pop(source, None)
@@ -106,12 +120,15 @@ class _Workspace(threading.local):
         self._numbers.pop(source, None)
         self._files.pop(source).close()
 
-    def buffer(self, slot: str, count: int, dtype: Any = np.float64) -> np.ndarray:
+    def memory(self, slot: str, n_bytes: int) -> memoryview:
         """Memory that is already mapped, since fresh pages cost more than the read itself."""
         memory = self._buffers.get(slot)
-        if memory is None or len(memory) < count * np.dtype(dtype).itemsize:
-            memory = self._buffers[slot] = np.empty(count * np.dtype(dtype).itemsize, np.uint8)
-        return np.ndarray(count, dtype, memory)
+        if memory is None or len(memory) < n_bytes:
+            memory = self._buffers[slot] = np.empty(n_bytes, np.uint8).data
+        return memory
+
+    def buffer(self, slot: str, count: int, dtype: Any = np.float64) -> np.ndarray:
+        return np.ndarray(count, dtype, self.memory(slot, count * np.dtype(dtype).itemsize))
 
     def close_files(self) -> None:
         for source in list(self._files):

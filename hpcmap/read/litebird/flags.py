@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcmap.errors import InputError
 from hpcmap.read.listing import Source
+from hpcmap.read.places import PLACE_BYTES
 from hpcmap.read.stored import is_flagged
 from hpcmap.read.streams import read_whole
 from hpcmap.read.workspace import workspace
@@ -28,7 +29,7 @@ class Runs:
         if table.ndim != 2 or len(table) != 2:
             raise InputError(f"{label}: dataset {name} has shape {table.shape}, not (2, runs)")
         flagged = is_flagged(table[1], mask)
-        if flagged.any():
+        if np.count_nonzero(flagged):
             self._flagged = flagged
             self._lengths = _lengths(table[0], flagged, n_samples, name, label)
             self._ends = self._lengths.cumsum()
@@ -51,7 +52,7 @@ def _is_present(source: Source, name: str) -> bool:
     if (Runs, name) in facts:
         return False
     if not (is_present := name.encode() in workspace.file(source).id):
-        workspace.learn(facts, (Runs, name), False, 160)
+        workspace.learn(facts, (Runs, name), False, PLACE_BYTES)
     return is_present
 
 
@@ -59,8 +60,8 @@ def _lengths(
     stored: np.ndarray, flagged: np.ndarray, n_samples: int, name: str, label: str
 ) -> np.ndarray:
     lengths = stored.astype(np.int64)
-    missing = n_samples - int(lengths.sum())
-    if missing == 0 and lengths.min() >= 0:
+    missing = n_samples - int(np.add.reduce(lengths))
+    if missing == 0 and not np.count_nonzero(lengths < 0):
         return lengths
     # Lengths are stored in the flags' own type, which clips them. The total gives back what
     # was lost, provided that the clipped runs are neighbours and alike.

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from hpcmap.errors import InputError
-from hpcmap.read.hdf5 import Attributes, decode, member_names
+from hpcmap.read.hdf5 import Attributes, decode, links_of
 from hpcmap.read.listing import Source
 from hpcmap.read.litebird.clock import read_start
 from hpcmap.read.litebird.conventions import (
@@ -21,6 +21,7 @@ from hpcmap.read.litebird.conventions import (
 from hpcmap.read.litebird.flags import GLOBAL, Runs, flags_name
 from hpcmap.read.litebird.observation import TABLE, LitebirdObservation, Plate, Table, mount_name
 from hpcmap.read.pairing import Quaternion
+from hpcmap.read.places import Locator
 from hpcmap.read.stored import Scan, choose_components, common_units
 from hpcmap.read.streams import check_shape, shape_of
 
@@ -38,7 +39,11 @@ def recognises(file: h5py.File, root: Attributes) -> bool:
 
 def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> LitebirdObservation:
     label, options = source.label, scan.options
-    components, (n_rows, n_samples), units = _components(file, source, scan)
+    links = {decode(name): address for name, address in links_of(file.id).items()}
+    of_rows = {name for name in links if _NOT_COMPONENTS.fullmatch(name)}
+    Locator(source).add(file["/"].id, {name: links[name] for name in sorted(of_rows)})
+    others = [name for name in links if name not in of_rows]
+    components, (n_rows, n_samples), units = _components(file, others, source, scan)
     tod = Attributes(file[components[0]], f"{label}: dataset {components[0]}")
     rate_hz = tod.rate("sampling_rate_hz")
     is_date = (tod.text("mjd_time") or "").lower() in ("true", "1")
@@ -89,15 +94,14 @@ def _records(tod: Attributes, n_rows: int, scan: Scan) -> list[dict[str, Any]]:
 
 
 def _components(
-    file: h5py.File, source: Source, scan: Scan
+    file: h5py.File, names: list[str], source: Source, scan: Scan
 ) -> tuple[list[str], tuple[int, int], str | None]:
     """The chosen time streams, their shape and their units."""
     label = source.label
     present = [
         name
-        for name in map(decode, member_names(file.id))
-        if not _NOT_COMPONENTS.fullmatch(name)
-        and (name == "tod" or "detectors" in file[name].attrs)
+        for name in names
+        if name == "tod" or "detectors" in file[name].attrs
     ]
     chosen = choose_components(present, "tod", label, scan)
     shape = shape_of(source, chosen[0])

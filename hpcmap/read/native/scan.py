@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcmap.errors import InputError
 from hpcmap.read.degrees import check_angles, unflagged
-from hpcmap.read.hdf5 import Attributes, decode, member_names
+from hpcmap.read.hdf5 import Attributes, decode, links_of
 from hpcmap.read.listing import Source
 from hpcmap.read.native import spelling
 from hpcmap.read.native.observation import REQUIRED, Layout, NativeObservation
@@ -18,6 +18,7 @@ from hpcmap.read.native.tree import PairGroup, common_length, length_of, members
 from hpcmap.read.notes import Caution
 from hpcmap.read.observation import PairModel
 from hpcmap.read.options import FRAMES
+from hpcmap.read.places import Locator
 from hpcmap.read.stored import Scan, refuse_derived
 from hpcmap.read.streams import series
 
@@ -44,7 +45,7 @@ def recognises(file: h5py.File, root: Attributes) -> bool:
 def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> NativeObservation:
     label = source.label
     _check_version(root, label, scan)
-    members = members_of(member_names(file.id), b"")
+    members = members_of(links_of(file.id), b"")
     _check_datasets(members, spelling.ROOT_DATASETS, "dataset ", label, scan)
     if "pairs" not in members and members:
         raise InputError(f"{label}: the group pairs is missing")
@@ -53,6 +54,7 @@ def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> 
     others = spelling.check_names(root.names, spelling.ROOT_ATTRIBUTES, "attribute ", label, scan)
     lengths: dict[bytes, int] = {}
     models, layouts, band = [], [], root.text("band")
+    locator = Locator(source)
     shapes = {key: _two(root, key) for key in spelling.NOISE_SHAPE}
     for group in pair_groups(file, members.get("pairs"), label):
         name, found = group.name, group.members
@@ -61,6 +63,7 @@ def scan_file(file: h5py.File, root: Attributes, source: Source, scan: Scan) -> 
         model = PairModel(name, band=band)
         if scan.options.selects_name(name):
             _check_group(group, members, label, scan)
+            locator.add(group.id, group.addresses)
             own = {path: length_of(source, path) for path in layout if path is not None}
             if not any(own.values()):
                 continue

@@ -5,13 +5,13 @@ Everything goes through h5py's low-level interface, since a file may hold thousa
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import h5py
 
 from hpcmap.errors import InputError
-from hpcmap.read.hdf5 import decode, member_names
+from hpcmap.read.hdf5 import decode, links_of
 from hpcmap.read.listing import Source
 from hpcmap.read.native.observation import REQUIRED, Layout
 from hpcmap.read.streams import shape_of
@@ -22,9 +22,10 @@ class PairGroup(NamedTuple):
     id: h5py.h5g.GroupID
     members: dict[str, bytes]
     datasets: list[str]  # those of the members that are not groups
+    addresses: dict[Any, int | None]  # of the headers of the format's datasets, by path
 
 
-def members_of(names: list[bytes], path: bytes) -> dict[str, bytes]:
+def members_of(names: Iterable[bytes], path: bytes) -> dict[str, bytes]:
     """Paths by lower-case name. An exact spelling wins."""
     return {decode(name).lower(): path + name for name in sorted(names)}
 
@@ -36,20 +37,22 @@ def pair_groups(file: h5py.File, top: bytes | None, label: str) -> Iterator[Pair
     if not isinstance(file[top], h5py.Group):
         raise InputError(f"{label}: pairs must be a group, with one group for each pair")
     parent = file[top].id
-    groups = _subgroups(parent, member_names(parent), ())
+    groups = _subgroups(parent, list(links_of(parent)), ())
     if not groups and len(parent):
         raise InputError(f"{label}: each pair's datasets must be in a group, pairs/NAME")
     pending = [(top + b"/" + name, *rest) for name, *rest in reversed(groups)]
     while pending:
         path, group, above = pending.pop()
-        found = members_of(member_names(group), path + b"/")
+        links = links_of(group)
+        found = members_of(links, path + b"/")
         others = [found[name][len(path) + 1 :] for name in found if name not in Layout._fields]
-        inner = _subgroups(group, others, above)
+        inner = _subgroups(group, others, above) if others else []
         # A group straight under pairs is a pair even if all its datasets are misnamed.
         if not found.keys().isdisjoint(REQUIRED) or (found and not inner and len(above) == 1):
             nested = [decode(name).lower() for name, *_ in inner]
             datasets = [name for name in found if name not in nested]
-            yield PairGroup(decode(path[len(top) + 1 :]), group, found, datasets)
+            addresses = {path + b"/" + name: links[name] for name in links if name not in others}
+            yield PairGroup(decode(path[len(top) + 1 :]), group, found, datasets, addresses)
         pending += [(path + b"/" + name, *rest) for name, *rest in reversed(inner)]
 
 
