@@ -50,7 +50,11 @@ class PlainColumn:
             raise InputError(f"{self._label()} has {length} samples, fewer than {stop}")
         step = self._dtype.itemsize * (width := math.prod(rest))
         place, size = self._offset + (row * length * axis + start) * step, (stop - start) * step
-        descriptor, memory, done = workspace.descriptor(self._source), workspace.memory(slot, size), 0
+        descriptor, memory, done = (
+            workspace.descriptor(self._source),
+            workspace.memory(slot, size),
+            0,
+        )
         try:
             while done < size:
                 if not (more := os.preadv(descriptor, [memory[done:size]], place + done)):

@@ -98,11 +98,7 @@ def _components(
 ) -> tuple[list[str], tuple[int, int], str | None]:
     """The chosen time streams, their shape and their units."""
     label = source.label
-    present = [
-        name
-        for name in names
-        if name == "tod" or "detectors" in file[name].attrs
-    ]
+    present = [name for name in names if name == "tod" or "detectors" in file[name].attrs]
     chosen = choose_components(present, "tod", label, scan)
     shape = shape_of(source, chosen[0])
     if len(shape) != 2:

@@ -1,6 +1,7 @@
 """Dividing a rank's memory among the parts of a run, or saying how much would do."""
 
 import math
+import socket
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,13 +9,19 @@ import numpy as np
 
 from hpcmap.accumulate.accumulator import FEWEST_WAITING, Allowance
 from hpcmap.accumulate.buckets import PAGE_BYTES
-from hpcmap.base.resources import format_size, node_memory, ranks_on_node
+from hpcmap.base.resources import format_size, node_memory, ranks_on_node, resident_memory
 from hpcmap.base.team import Team
 from hpcmap.combine.mail import mail_bytes, slot_length
 from hpcmap.errors import InputError
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.coverage import Coverage, estimate_coverage, widest_coverage
-from hpcmap.run.memory.model import DEEP_DEPTH, LEAST_LOCAL_BYTES, RECORD_BYTES, MemoryModel
+from hpcmap.run.memory.model import (
+    DEEP_DEPTH,
+    LEAST_LOCAL_BYTES,
+    PROCESS_BYTES,
+    RECORD_BYTES,
+    MemoryModel,
+)
 from hpcmap.run.rounds import round_length
 from hpcmap.solve.eliminate import share_stride
 
@@ -34,11 +41,16 @@ class Budget:
     slot_length: int  # of the mail; 0 for none
 
 
-def default_cap(team: Team) -> int:
-    """Each rank's share of its node; the smallest of them. Collective."""
+def default_cap(team: Team, counted_bytes: int = PROCESS_BYTES) -> int:
+    """Each rank's share of what its node has left; the smallest of them. Collective.
+
+    A pipeline may hold most of the memory already. `counted_bytes` of that are within the cap.
+    """
+    node, held = socket.gethostname(), max(0, resident_memory() - counted_bytes)
+    on_node = [size for name, size in team.allgather((node, held)) if name == node]
     with team.together():
-        cap = _DEFAULT_SHARE * node_memory() / ranks_on_node()
-    return -int(team.max(np.array([-cap]))[0])
+        cap = _DEFAULT_SHARE * (node_memory() / ranks_on_node() - sum(on_node) / len(on_node))
+    return max(0, -int(team.max(np.array([-cap]))[0]))
 
 
 def count_groups(spec: MapSpec, ranks: int, ranks_per_node: int, room: float) -> int:
