@@ -5,7 +5,7 @@ import re
 
 import healpy
 import numpy as np
-from read.reading import map_error, observe_sky
+from read.reading import catalog_of, map_error, observe_sky
 from support.launch import TESTS, run_python
 
 import hpcmap
@@ -24,7 +24,7 @@ def test_ten_lines_write_a_native_file(tmp_path, monkeypatch):
     assert len(WRITER.splitlines()) <= 10
     result = hpcmap.make_maps("tod.h5", 2)
     assert map_error(result.gather("maps")) < 1e-9
-    assert result.summary["notes"] == []
+    assert catalog_of("tod.h5").notes == ()
 
 
 def test_the_pipeline(tmp_path):
