@@ -70,7 +70,8 @@ class MapOptions(ReadOptions):
     fit_mask: str | None = option(
         None,
         "text",
-        "A HEALPix mask. Samples where it is 0 are mapped, but do not set the terms in time.",
+        "A HEALPix mask. Samples where it is 0 are mapped, but do not set the terms in time "
+        "or the templates' amplitudes.",
         "FILE[:COLUMN]",
     )
     fit_nside: int | None = option(
@@ -78,6 +79,16 @@ class MapOptions(ReadOptions):
     )
     tolerance: float = option(1e-6, "tolerance", "The solver's relative residual.", "X")
     max_iterations: int = option(1000, "count", "The most that one solve may take.", "N")
+    deproject: bool = option(
+        False, "flag", "Fit and subtract six temperature templates for each pair."
+    )
+    temperature_map: str | None = option(
+        None,
+        "text",
+        "A HEALPix map for the templates, in place of the run's own I.",
+        "FILE[:COLUMN]",
+    )
+    subpixel: bool = option(False, "flag", "Correct for the slopes of Q and U within pixels.")
     reduce: str = option(
         "auto", ("auto", "allreduce", "scatter"), "How the ranks combine their work."
     )

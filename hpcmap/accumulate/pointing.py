@@ -31,7 +31,7 @@ class Locator:
     """Collects up to `capacity` records, as `records[field, sample]`."""
 
     def __init__(self, nside: int, rotation: np.ndarray, capacity: int) -> None:
-        self._nside, self._rotation = nside, rotation
+        self.nside, self._rotation = nside, rotation
         padded = capacity + WIDTH
         self.records = np.empty((RECORD, padded))
         self.count = 0
@@ -56,7 +56,7 @@ class Locator:
             ),
             flags if n >= WIDTH else np.resize(flags, WIDTH),
             self._rotation,
-            float(self._nside),
+            float(self.nside),
             float(model * MODEL_STEP),
             self.records,
             self.count,

@@ -218,6 +218,7 @@ def _summarise_all(
         summary = summarise(spec, selection, outcome) | {
             "inputs_sha256": inputs_digest,
             "solver": outcome.get("solver"),
+            "deprojection": outcome.get("deprojection"),
             "ranks": team.size,
             "seconds": dict(zip(run.stopwatch.seconds, seconds.round(4).tolist(), strict=True))
             | {"total": round(float(seconds.sum()), 4)},

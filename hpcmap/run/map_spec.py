@@ -17,6 +17,7 @@ from hpcmap.read.options import FRAME_LETTERS
 from hpcmap.run.requirements import check_requirements
 from hpcmap.run.timeline import Selection, choose_selections
 from hpcmap.solve.products import Product, describe_products, leakage_paths
+from hpcmap.subpixel.outside_map import OutsideMap, open_outside_map
 from hpcmap.terms.mask import FitMask
 
 SHARED = "shared"  # the name of the one fit for all pairs
@@ -36,6 +37,7 @@ class MapSpec:
     noise_known: bool
     leakage_files: dict[str, str]
     fit_mask: FitMask | None = None
+    temperature_map: OutsideMap | None = None
 
     @property
     def shares_one_fit(self) -> bool:
@@ -62,6 +64,8 @@ def make_spec(
             raise InputError("checkpoints need input from files or a simulation, not arrays")
         check_requirements(options, catalog)
         fit_mask = _open_fit_mask(options, catalog.frame)
+        frame = options.frame or catalog.frame
+        temperature_map = open_outside_map(options.temperature_map, frame, catalog.units)
     if not options.has_terms_in_time:
         options = replace(options, write=tuple(name for name in options.write if name != "terms"))
     order = None if options.method == "fourier" else options.order
@@ -75,7 +79,7 @@ def make_spec(
     products = describe_products(options.write, spins, order, catalog.units)
     fit_names = [SHARED] if options.leakage == "shared" else catalog.pair_names
     return MapSpec(
-        replace(options, spins=spins, frame=options.frame or catalog.frame),
+        replace(options, spins=spins, frame=frame),
         catalog,
         layout,
         products,
@@ -86,6 +90,7 @@ def make_spec(
         all(model.sigma is not None for model in models),
         leakage_paths(fit_names) if "leakage" in products else {},
         fit_mask,
+        temperature_map,
     )
 
 

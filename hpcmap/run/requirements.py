@@ -29,11 +29,14 @@ def check_requirements(options: MapOptions, catalog: Catalog) -> None:
     if options.noise_slope is not None and options.knee_hz is None:
         raise InputError("--noise-slope needs --knee-hz")
     for name in ("fit_mask", "fit_nside"):
-        if getattr(options, name) and not options.fits_terms:
+        is_for_templates = name == "fit_mask" and options.deproject
+        if getattr(options, name) and not (options.fits_terms or is_for_templates):
             raise InputError(
                 f"{flag_name(name)} is for the terms in time, so it needs --destripe, "
                 "--hwp-harmonics or --ground-step"
             )
+    if options.temperature_map and not options.deproject:
+        raise InputError("--temperature-map is for the templates, so it needs --deproject")
     if options.hwp_harmonics and not any(o.has_hwp for o in catalog.observations):
         raise InputError("--hwp-harmonics needs a half-wave plate's angle, and the input has none")
     for observation in catalog.observations:

@@ -20,7 +20,8 @@ class FittedTerms:
     """
 
     def __init__(self, segments: Segments, tables: dict[Kind, np.ndarray], team: Team) -> None:
-        self.segments, self.tables, self._team = segments, tables, team
+        self.segments, self._team = segments, team
+        self.tables = {kind: table for kind, table in tables.items() if kind.is_subtracted}
 
     def _fetch(self, kind: Kind, sets: np.ndarray) -> np.ndarray:
         owned = self.tables[kind].reshape(-1, 3 * kind.size)

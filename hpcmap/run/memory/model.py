@@ -9,6 +9,7 @@ from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.combine.combiner import largest_worth_reducing
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.coverage import Coverage
+from hpcmap.run.memory.subpixel import subpixel_bytes
 from hpcmap.run.rounds import round_length
 from hpcmap.solve.eliminate import share_stride
 
@@ -69,6 +70,9 @@ class MemoryModel:
         is_deep = options.reduce == "auto" and local_sums <= largest_worth_reducing(n_read)
         self.may_reduce = self.reduces or (is_deep and ranks > 1)
         self.buffers = _BATCH_BYTES + round_length(ranks) * _ROUND_BYTES_PER_SAMPLE
+        resident, fitting = subpixel_bytes(options, len(spec.samples), pixels, self.tile_area)
+        self.buffers += int(resident)
+        self.fitting_templates = fitting - resident
         self.kept = 0.0
         if in_memory:
             n_results = len(spec.selections)
@@ -91,7 +95,7 @@ class MemoryModel:
         """Like `while_reading`, this leaves out the buffers."""
         last_input = self.leakage + (self.sums if summed else waiting) if self.single_fit else 0
         solving = self.kept + self.totals + last_input + self.maps
-        return max(self.while_reading(waiting, summed), solving)
+        return max(self.while_reading(waiting, summed), solving, self.kept + self.fitting_templates)
 
     @property
     def least_if_summed(self) -> float:

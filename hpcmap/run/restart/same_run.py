@@ -16,8 +16,8 @@ def identify_run(spec: MapSpec) -> dict[str, Any]:
     digest = hashlib.sha256()
     for observation in spec.catalog.observations:
         digest.update(observation.fingerprint().encode(errors="surrogatepass") + b"\0")
-    if spec.options.fit_mask:
-        digest.update(_stamp(spec.options.fit_mask))
+    for name in filter(None, (spec.options.fit_mask, spec.options.temperature_map)):
+        digest.update(_stamp(name))
     options = plain_options(spec.options)
     return {
         "options": {name: value for name, value in options.items() if name not in _INCIDENTAL},

@@ -57,13 +57,13 @@ class Position:
 
 
 def fit_terms(
-    data: Pass, space: Workspace, more_kinds: MoreKinds = lambda _: []
+    data: Pass, space: Workspace, more_kinds: MoreKinds | None = None
 ) -> tuple[FittedTerms, dict[str, Any]]:
     """The terms, and what the summary is to say of them. Collective."""
     room, work = space.room - space.sink.nbytes, space.folder
     with (
         data.run.stopwatch("terms"),
-        contextlib.closing(_Schedule(data, room, work, more_kinds)) as fit,
+        contextlib.closing(_Schedule(data, room, work, more_kinds or (lambda _: []))) as fit,
     ):
         return fit.run()
 

@@ -33,6 +33,7 @@ class Kind(ABC):
     weights: np.ndarray  # the diagonal of F' W F, for those owned; set by `prepare`
     size = 1
     n_words = 0  # held for each sample
+    is_subtracted = True  # or only fitted, to keep something out of the other kinds
     streams: tuple[int, ...] = (0, 1)  # it is fitted in the difference, and in the sum
 
     def __init__(self, segments: Segments, team: Team) -> None:

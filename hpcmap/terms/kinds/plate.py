@@ -73,9 +73,7 @@ class Plate(Kind):
 
 
 @inline
-def _find_sets(
-    rows: np.ndarray, sets: np.ndarray, step: int, size: int, starts: np.ndarray
-) -> None:
+def find_sets(rows: np.ndarray, sets: np.ndarray, step: int, size: int, starts: np.ndarray) -> None:
     for lane in range(WIDTH):
         starts[lane] = sets[np.uint32(rows[np.uint64(step * WIDTH + lane)])] * size
 
@@ -92,7 +90,7 @@ def _add(
 ) -> None:
     starts, factors = scratch
     for step in range(len(rows) // WIDTH):
-        _find_sets(rows, sets, step, table.shape[1], starts)
+        find_sets(rows, sets, step, table.shape[1], starts)
         for column in range(0, table.shape[1], BLOCK):
             read_rows(table, starts, 0, column, factors)
         sin_1, cos_1 = sincos_of_word(get(angles, step))
@@ -117,7 +115,7 @@ def _add_transposed(
     for slot in range(len(products)):
         products[slot] = 0.0
     for step in range(len(rows) // WIDTH):
-        _find_sets(rows, sets, step, table.shape[1], starts)
+        find_sets(rows, sets, step, table.shape[1], starts)
         sin_1, cos_1 = sincos_of_word(get(angles, step))
         sine, cosine = sin_1 * get(values, step), cos_1 * get(values, step)
         for k in range(n_harmonics):

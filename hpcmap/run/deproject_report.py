@@ -1,0 +1,94 @@
+"""What the summary says of the temperature templates."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcmap.read.notes import listed
+from hpcmap.run.map_spec import MapSpec
+from hpcmap.subpixel.amplitudes import Amplitudes
+from hpcmap.subpixel.geometry import pixel_size
+from hpcmap.subpixel.temperature import Templates
+
+# The names of identify.json, in the order of the templates, and each one's power of length.
+_FAULTS = {
+    "gain": 0,
+    "pointing_x_arcmin": 1,
+    "pointing_y_arcmin": 1,
+    "ellipticity_plus_arcmin2": 2,
+    "ellipticity_cross_arcmin2": 2,
+    "beam_size_arcmin2": 2,
+}
+_TOO_NOISY = 0.01  # of the power subtracted, which then cannot fall a hundredfold
+_TOO_RAGGED = 0.25
+_LIKE_SCALES = 0.9, 1.1
+
+
+def describe_deprojection(
+    spec: MapSpec,
+    pairs: Sequence[str],
+    amplitudes: Amplitudes,
+    templates: Templates,
+    outside_scale: float | None,
+) -> dict[str, Any]:
+    """Keys for a selection's outcome."""
+    nside, outside = templates.owned.nside, spec.temperature_map
+    scales = (60 * math.degrees(pixel_size(nside))) ** np.array(list(_FAULTS.values()))
+    entries = {}
+    for pair, name in enumerate(pairs):
+        values, errors = amplitudes.faults[pair] * scales, amplitudes.errors[pair] * scales
+        entries[name] = {
+            fault: {"value": _or_null(value), "error": _or_null(error)}
+            for fault, value, error in zip(_FAULTS, values, errors, strict=True)
+        } | {"template_noise": None if outside else float(amplitudes.noise_share[pair])}
+    summary = {
+        "pairs": entries,
+        "temperature": outside.description if outside else "own",
+        "nside": nside,
+        "common_ellipticity_fitted": not amplitudes.lacks_plate,
+    }
+    notes, warnings = [], []
+    if outside:
+        notes.append(f"the templates are from {outside.description}")
+    if amplitudes.lacks_plate:
+        notes.append(
+            "without a turning plate, the ellipticity that all pairs see as the same Q and U "
+            "cannot be told from polarisation that follows T. It stays in the maps, and "
+            "deprojection gives only each pair's departure from it"
+        )
+    if len(noisy := _too_noisy(spec, amplitudes)):
+        spins = "--spins 0,1,2" if spec.has_hwp else "--spins 0,1"
+        warnings.append(
+            f"the templates are too noisy to stand alone for {listed([pairs[p] for p in noisy], 3)}"
+            f": up to {amplitudes.noise_share[noisy].max():.0%} of the power that they subtract "
+            f"is noise, and about as much of the leakage stays. Add {spins}, or give a deeper "
+            "--temperature-map"
+        )
+    if templates.typical_trust < _TOO_RAGGED:
+        warnings.append(
+            "most pixels of the temperature map lack neighbours, so the templates are rough and "
+            "their amplitudes may be off by more than their errors. Use a lower --nside, or a "
+            "--temperature-map without gaps"
+        )
+    if outside_scale is not None and not _LIKE_SCALES[0] < outside_scale < _LIKE_SCALES[1]:
+        warnings.append(
+            f"from pixel to pixel, the data's temperature varies {outside_scale:.3g} times as much "
+            "as --temperature-map does, so the amplitudes are off. Check that the map has the "
+            "data's units, frame and beam"
+        )
+    return {"deprojection": summary, "notes": notes, "warnings": warnings}
+
+
+def _or_null(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None
+
+
+def _too_noisy(spec: MapSpec, amplitudes: Amplitudes) -> np.ndarray:
+    """The pairs with a fault whose removal rests on noisy templates alone."""
+    options = spec.options
+    removed = {0, 1, 2} if options.method == "legendre" else set(options.spins or ())
+    if removed >= ({0, 1} if amplitudes.lacks_plate else {0, 1, 2}):
+        return np.empty(0, int)
+    return np.flatnonzero((amplitudes.noise_share > _TOO_NOISY) & amplitudes.is_detected)
