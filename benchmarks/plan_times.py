@@ -32,6 +32,25 @@ CASES = {
     "patch at Nside 8192": ("patch", 1, "--nside 8192 --partial"),
     "simulated demo": ("demo", 2, "--nside 128 --write all"),
     "simulated sharp sky": ("sharp.toml", 1, "--nside 256"),
+    "destriped": ("drifting", 1, "--nside 64 --destripe auto"),
+    "destriped, prior fitted": ("drifting", 2, "--nside 64 --destripe auto --noise-prior fit"),
+    "destriped, spilled": ("drifting", 1, "--nside 64 --destripe auto --memory 440M"),
+    "destriped, never converging": (
+        "drifting",
+        2,
+        "--nside 64 --destripe 20000 --noise-prior none --tolerance 1e-16",
+    ),
+    "plate and ground": (
+        "ground",
+        1,
+        "--nside 64 --destripe auto --hwp-harmonics 8 --ground-step 1",
+    ),
+    "templates and slopes": ("demo", 1, "--nside 64 --deproject --subpixel"),
+    "destriped, templates and slopes": (
+        "drifting",
+        2,
+        "--nside 64 --destripe auto --deproject --subpixel",
+    ),
 }
 
 
@@ -41,6 +60,13 @@ def write_input(name: str, scratch: Path) -> list:
     if name in SIMULATIONS:
         path.write_text(SIMULATIONS[name])
         return [path]
+    if name == "drifting":
+        settings = path.with_suffix(".toml")
+        settings.write_text(
+            'preset = "demo"\nsample_rate_hz = 0.1\nknee_hz = 1e-3\nobservation_s = 3e6\n'
+        )
+        run([*hpcmap_command(), "simulate", settings, "--out", path])
+        return [path / "tod"]
     if name == "tiny":
         return write_files(path, 10**4, 1, n_files=1)
     if name == "scan":

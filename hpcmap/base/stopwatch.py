@@ -12,6 +12,7 @@ STAGES = (
     "combine",
     "solve",
     "terms",
+    "iterate",
     "write",
     "checkpoint",
 )

@@ -99,9 +99,22 @@ def _describe(plan: dict[str, Any], node_memory: int, node_cores: int) -> str:
         "two exist while one is written",
         f"time:     about {total:,.0f} s: "
         + ", ".join(f"{stage} {s:,.1f}" for stage, s in seconds.items()),
+        *(_describe_solver(plan["solver"]) if plan["solver"] else ()),
         f"basis:    {basis}",
         "",
         f"For nodes of {node_cores} cores and {format_size(node_memory)}, with a margin:",
         *(f"#SBATCH --{key}={value}" for key, value in plan["sbatch"].items()),
     ]
     return "\n".join(lines)
+
+
+def _describe_solver(solver: dict[str, Any]) -> list[str]:
+    hold, spilled = (format_size(solver[f"{key}_bytes"]) for key in ("memory_to_hold", "spilled"))
+    return [
+        f"samples:  {spilled} will spill to the work folder; --memory {hold} would hold them all"
+        if solver["spilled_bytes"]
+        else f"samples:  held in memory; with less than --memory {hold} they would spill to disk",
+        f"solver:   {solver['iteration_s']:.2g} s an iteration. The time above assumes "
+        f"{solver['iterations']} in all; the limit below allows for {solver['most_iterations']}, "
+        "and falls with --max-iterations",
+    ]

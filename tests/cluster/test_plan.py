@@ -10,11 +10,13 @@ from click.testing import CliRunner
 from support.launch import TESTS, run_python
 from support.surveys import make_survey, write_pairs
 
+from hpcmap import InputError
 from hpcmap.base.team import Team
 from hpcmap.cli.main import cli
 from hpcmap.read.native.observation import NativeObservation
-from hpcmap.run import trial
-from hpcmap.run.duration import time_limit
+from hpcmap.run.memory import coverage
+from hpcmap.run.plan import trial
+from hpcmap.run.plan.duration import time_limit
 from hpcmap.simulate import load_simulation, observe
 from hpcmap.simulate.miniature import shrink
 
@@ -88,3 +90,37 @@ def test_a_plan_compiles_every_kernel_of_the_run(tmp_path, source, ranks, option
         used[command] = set((tmp_path / command).read_text().split())
         assert (tmp_path / "out").exists() == (command == "map")
     assert len(used["map"]) > 5 and used["map"] <= used["plan"]
+
+
+@pytest.fixture(scope="module")
+def long_survey(tmp_path_factory):
+    """Options for 1.9e10 samples in baselines of 200, which nothing is to map."""
+    path = tmp_path_factory.mktemp("long") / "year.toml"
+    path.write_text('preset = "demo"\nsample_rate_hz = 200\nknee_hz = 0.1\n')
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(trial, "_SAMPLES", 1 << 17)
+        patch.setattr(coverage, "_STRETCHES", (64, 64))
+        yield path, "--nside=64", "--destripe=1", "--node-memory=200G", "--node-cores=64"
+
+
+def test_a_plan_asks_for_nodes_enough_to_hold_the_samples(long_survey):
+    found = plan(*long_survey, "--ranks=64")
+    asked = found["sbatch"]["nodes"] * int(found["sbatch"]["mem"][:-1]) << 20
+    assert not found["solver"]["spilled_bytes"]
+    assert 20 < asked / found["samples"] < 60 and found["sbatch"]["nodes"] > 2
+
+
+def test_a_plan_knows_what_spills_and_allows_for_every_iteration(long_survey):
+    found = plan(*long_survey, "--ranks=64", "--memory=3G", "--max-iterations=400")
+    solver, (hours, minutes, _) = found["solver"], found["sbatch"]["time"].split(":")
+    assert solver["spilled_bytes"] == pytest.approx(
+        64 * (solver["memory_to_hold_bytes"] - (3 << 30))
+    )
+    assert solver["spilled_bytes"] > 10 * found["samples"] and found["peak_memory_bytes"] < 3 << 30
+    assert solver["iteration_s"] > solver["spilled_bytes"] * 1e-9
+    assert 3600 * int(hours) + 60 * int(minutes) > 2 * 400 * solver["iteration_s"]
+
+
+def test_a_plan_refuses_baselines_that_cannot_fit(long_survey):
+    with pytest.raises(InputError, match="too few for the terms in time"):
+        plan(*long_survey, "--ranks=4", "--memory=2G")

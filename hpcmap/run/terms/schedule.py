@@ -85,7 +85,7 @@ class _Schedule:
             is_checked = self._priors.has_recorded and self._priors.is_used
             self._steps += [_Step(1, True)] * is_checked + [_Step(1, False)]
         self._n_noise_steps = len(rough) * bool(self._priors.unknown)
-        self._shelf = Shelf(0, work)
+        self._shelf, self._n_iterations = Shelf(0, work), 0
 
     def close(self) -> None:
         self._shelf.close()
@@ -122,6 +122,7 @@ class _Schedule:
             at.shares,
             self._room,
         )
+        at.outcome["solver"]["all_iterations"] = self._n_iterations
         if state:
             state.keep(vars(at), {kind.name: table for kind, table in tables.items()})
         return FittedTerms(self._segments, tables, self._team), at.outcome
@@ -185,17 +186,18 @@ class _Schedule:
         right, label = self._rights[step.stream], STREAMS[step.stream]
         tolerance = max(options.tolerance, _ROUGH_TOLERANCE * step.is_rough)
         self._said_at = time.monotonic()
-        solve(
-            fit,
-            right,
-            iterate,
-            scale=fit.scale(right, tolerance),
-            tolerance=tolerance,
-            max_iterations=min(
-                options.max_iterations, _ROUGH_ITERATIONS if step.is_rough else 1 << 62
-            ),
-            after_step=lambda: self._after_iteration(label, iterate),
-        )
+        with self._data.run.stopwatch("iterate"):
+            solve(
+                fit,
+                right,
+                iterate,
+                scale=fit.scale(right, tolerance),
+                tolerance=tolerance,
+                max_iterations=min(
+                    options.max_iterations, _ROUGH_ITERATIONS if step.is_rough else 1 << 62
+                ),
+                after_step=lambda: self._after_iteration(label, iterate),
+            )
         iterate.alignment = 0.0
         ending = "to measure the noise" if step.is_rough else iterate.ending
         self._say(label, iterate, f": {ending}")
@@ -216,6 +218,7 @@ class _Schedule:
         )
 
     def _after_iteration(self, label: str, iterate: Iterate) -> None:
+        self._n_iterations += 1
         if time.monotonic() - self._said_at > _SAY_EVERY_S:
             self._say(label, iterate)
         if self._state and self._state.is_due():

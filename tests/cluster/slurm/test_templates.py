@@ -1,5 +1,6 @@
 """Every template in jobs/, but for the long run, submitted to SLURM."""
 
+import json
 import re
 import sys
 
@@ -21,7 +22,7 @@ def plot(slurm, kind):
 
 def test_slurm_accepts_every_template_as_it_stands(slurm):
     templates = sorted(slurm.jobs.glob("*.sbatch"))
-    assert len(templates) == 7, "a new template needs a test of its own"
+    assert len(templates) == 8, "a new template needs a test of its own"
     for template in templates:
         slurm.run("sbatch", "--test-only", "--nodes=2", template)
         assert "#SBATCH --threads-per-core=1\n" in template.read_text()
@@ -77,6 +78,26 @@ def test_many_nodes(slurm, sharp_survey):
     assert slurm.field(job, "NodeList") == ["node[1-2]"]
     summary = sharp_survey.check(slurm.folder / OUT)
     assert (summary["nside"], summary["ranks"]) == (2048, 4)
+
+
+def test_destripe_on_two_nodes_as_planned(slurm):
+    simulation = slurm.folder / "drifting.toml"
+    simulation.write_text('preset = "demo"\nsample_rate_hz = 0.002\nknee_hz = 1e-4\n')
+    arguments = simulation, "--nside=8", "--dtype=float64"
+    plan = slurm.run("hpcmap", "plan", *arguments, "--destripe=auto", "--ranks=3", "--node-cores=2")
+    request = re.findall(r"^#SBATCH (.*)", plan.stdout, re.MULTILINE)
+    job = slurm.sbatch(*request, slurm.jobs / "destripe.sbatch", *arguments, "--out", OUT)
+    assert "iteration" in slurm.wait(job)
+    assert slurm.field(job, "NodeList") == ["node[1-2]"]
+    summary = json.loads((slurm.folder / OUT / "summary.json").read_text())
+    assert summary["ranks"] == 3 and summary["solver"]["converged"]
+    assert not summary["solver"]["spilled"]
+    slurm.run("hpcmap", "map", *arguments, "--destripe=auto", "--out=alone")
+    spread, alone, variance = (
+        healpy.read_map(slurm.folder / name, field=1)
+        for name in (f"{OUT}/maps.fits", "alone/maps.fits", "alone/cov.fits")
+    )
+    assert np.max(np.abs(spread - alone) / np.sqrt(variance)) < 0.01
 
 
 def test_a_template_runs_on_what_plan_asks_for(slurm, survey):

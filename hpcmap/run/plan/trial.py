@@ -26,6 +26,7 @@ Shrink = Callable[[Observation], tuple[Observation, float]]
 
 _PAIRS, _EXCERPTS, _SAMPLES = 2, 8, 1 << 21  # at most; the samples are over all of them
 _MOST_EXCERPTS = 64  # of a pair, where observations are short
+_ITERATIONS = 8  # of each solve
 _FEWEST_PIXELS = 1 << 15  # so that solving them outweighs setting up
 
 
@@ -69,7 +70,7 @@ class _Excerpt(Observation):
         wall, core = time.perf_counter(), time.process_time()
         self.source.observation.prepare(self.source.pair, team)
         self.prepare_wall_s += time.perf_counter() - wall
-        self.prepare_core_s = max(self.prepare_core_s, time.process_time() - core)
+        self.prepare_core_s += time.process_time() - core
 
     def close(self) -> None:
         self.source.observation.close()
@@ -93,6 +94,10 @@ def _run(spec: MapSpec, depth: float, team: Team, folder: Path, shrink: Shrink) 
     options = replace(
         spec.options,
         nside=nside,
+        fit_nside=spec.options.fit_nside
+        and max(spec.options.fit_nside * nside // spec.options.nside, 1),
+        max_iterations=_ITERATIONS,
+        tolerance=1e-12,
         out=folder,
         partial=True,
         overwrite=True,
@@ -147,19 +152,22 @@ def _choose_excerpts(spec: MapSpec, place: float, shrink: Shrink) -> list[_Excer
     return excerpts
 
 
+def pixels_of(spec: MapSpec, nside: int, segment: Segment, start: int, count: int) -> np.ndarray:
+    """Where some samples fall, unless they are flagged."""
+    theta, phi, flags = segment.observation.read_pointing(segment.pair, start, start + count)
+    locator, zeros = Locator(nside, spec.rotation, count), np.zeros(count)
+    locator.add(Samples(theta, phi, zeros, zeros, zeros, None, flags), 0, segment, start)
+    tags = locator.records[TAG, :count]
+    return tags[tags >= 0].astype(np.int64)
+
+
 def _nside_for(spec: MapSpec, excerpts: list[_Excerpt], depth: float) -> int:
     """The real Nside, halved until the excerpts of a pair fill their pixels as deeply."""
     own = [excerpt for excerpt in excerpts if excerpt.pairs[0].name == excerpts[0].pairs[0].name]
     nside, n_samples = spec.options.nside, sum(excerpt.n_samples for excerpt in own)
-    locator = Locator(nside, spec.rotation, n_samples)
-    for excerpt in own:
-        theta, phi, flags = excerpt.read_pointing(0, 0, excerpt.n_samples)
-        zeros = np.zeros(len(theta))
-        locator.add(
-            Samples(theta, phi, zeros, zeros, zeros, None, flags), 0, Segment(excerpt, 0), 0
-        )
-    tags = locator.records[TAG, : locator.count]
-    pixels = tags[tags >= 0].astype(np.int64)
+    pixels = np.concatenate(
+        [pixels_of(spec, nside, one.source, one.offset, one.n_samples) for one in own]
+    )
     while nside > 1:
         pixels = np.unique(pixels >> 2)
         if len(pixels) < max(n_samples / depth, _FEWEST_PIXELS):

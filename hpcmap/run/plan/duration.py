@@ -7,9 +7,12 @@ from typing import NamedTuple
 from hpcmap.accumulate.layout import Layout
 from hpcmap.accumulate.pointing import RECORD
 from hpcmap.run.map_spec import MapSpec
-from hpcmap.run.trial import Trial
+from hpcmap.run.plan.trial import Trial
 
 _MARGIN = 3
+_MARGIN_IF_UNCONVERGED = 1.5  # on the most iterations that a run may take
+_USUAL_ITERATIONS = 100  # of a solve
+_ROUGH_ITERATIONS = 180  # at most, to measure the noise
 _COMPILING_S = 180  # the nodes may have another CPU than the one that filled the cache
 _SHORTEST_LIMIT_S = 300
 _STORED_BYTES = 40  # of a sample in a file
@@ -26,11 +29,14 @@ class Rates:
     mail: float = 5e-9  # a sample scattered within a node
     scatter: float = 15e-9
     per_entry: float = 0.2e-9  # of a pixel's matrix, for each term eliminated
+    iteration: float = 30e-9  # of a sample
+    row: float = 20e-9  # of a baseline on one more rank, in each iteration
     fresh_byte: float = 1e-9  # of memory, when it is first touched
     write_byte: float = 2e-9
     writers: int = 16  # more ranks than this are assumed to write no faster
     # Assumed of a cluster:
     node_byte: float = 1e-10  # through a node's link
+    spilled_byte: float = 1e-9  # between a node and the work folder
     file_system_byte: float = 1e-11  # read by all nodes together
 
     def per_sample(self, layout: Layout) -> float:
@@ -52,12 +58,38 @@ class Job(NamedTuple):
     held_bytes: float  # by each rank
     disk_bytes: int
     checkpoint_bytes: int
+    rows: float  # parts of baselines, on each rank
+    spilled_bytes: float  # by all ranks
 
 
 def count_fits(spec: MapSpec, pixels: float) -> float:
     """Of a pair in a pixel, in the maps of all the samples."""
     fits = spec.fits(spec.selections[0]).values()
     return sum(min(sum(spec.samples[name] for name in fit), pixels) for fit in fits)
+
+
+def iteration_s(spec: MapSpec, job: Job, trial: Trial | None, rates: Rates) -> float:
+    """One iteration over all the samples."""
+    if not spec.options.fits_terms:
+        return 0.0
+    each = rates.iteration
+    if trial and (count := trial.summary["solver"]["all_iterations"]):
+        each = trial.seconds["iterate"] / trial.samples / count
+    # A row's number and amplitude go to its rank, and its sum comes back.
+    row_s = rates.row + 24 * rates.node_byte * (job.nodes > 1) * job.ranks / job.nodes
+    spill_s = job.spilled_bytes * max(rates.spilled_byte / job.nodes, rates.file_system_byte)
+    return (
+        each * sum(spec.samples.values()) / job.ranks + (job.ranks > 1) * job.rows * row_s + spill_s
+    )
+
+
+def count_iterations(spec: MapSpec, *, at_most: bool) -> int:
+    """Over all the samples, in the solves for the difference and the sum, in every split."""
+    options = spec.options
+    each = options.max_iterations if at_most else min(options.max_iterations, _USUAL_ITERATIONS)
+    rough = _ROUGH_ITERATIONS // (1 if at_most else 3) * (options.destripe is not None)
+    # With templates the terms are fitted twice, which a trial counts as one slower iteration.
+    return options.fits_terms * (2 * each + rough) * (1 + len(options.split))
 
 
 def estimate_seconds(
@@ -76,14 +108,17 @@ def estimate_seconds(
         per_fit, prepare_s = rates.per_pixel(layout) * (3 if spec.leakage_files else 1), 0.0
     else:
         per_sample = {stage: s / trial.samples for stage, s in trial.seconds.items()}
-        for stage in ("start", "solve", "write", "checkpoint"):
+        for stage in ("start", "solve", "iterate", "write", "checkpoint"):
             del per_sample[stage]
+        if not options.fits_terms:
+            del per_sample["terms"]
         per_sample["accumulate"] += per_sample.pop("point")
         per_fit, prepare_s = trial.seconds["solve"] / max(trial.fits, 1), trial.prepare_s
     if job.ranks > job.groups:
         per_sample["combine"] += rates.mail if job.has_mail else rates.scatter
-    if job.nodes > job.groups:
-        per_sample["combine"] += 8 * RECORD * rates.node_byte * job.ranks / job.nodes
+    # Every pass but those of a pair group sends its samples across the whole job.
+    n_crossings = (job.nodes > job.groups) + (job.nodes > 1) * 2 * options.fits_terms
+    per_sample["combine"] += n_crossings * 8 * RECORD * rates.node_byte * job.ranks / job.nodes
 
     seconds = {"start": rates.start}
     seconds |= {stage: n_samples * each / job.ranks for stage, each in per_sample.items()}
@@ -95,6 +130,9 @@ def estimate_seconds(
     seconds["read"] += turns * prepare_s * max(job.nodes, job.groups) / job.ranks
     seconds["accumulate"] += job.held_bytes * len(spec.selections) * rates.fresh_byte
     seconds["solve"] = n_fits * per_fit / job.ranks
+    if options.fits_terms:
+        n_iterations = count_iterations(spec, at_most=False)
+        seconds["iterate"] = n_iterations * iteration_s(spec, job, trial, rates)
     write_byte = rates.write_byte / min(job.ranks, rates.writers)
     seconds["write"] = job.disk_bytes * write_byte
     if options.checkpoint_every:
@@ -103,7 +141,8 @@ def estimate_seconds(
     return seconds
 
 
-def time_limit(seconds: float) -> str:
-    """For --time, in whole minutes."""
-    minutes = math.ceil(max(_MARGIN * seconds + _COMPILING_S, _SHORTEST_LIMIT_S) / 60)
+def time_limit(seconds: float, unconverged_s: float = 0.0) -> str:
+    """For --time, in whole minutes. Solves that never converged would add `unconverged_s`."""
+    longest = _MARGIN * seconds + _MARGIN_IF_UNCONVERGED * unconverged_s + _COMPILING_S
+    minutes = math.ceil(max(longest, _SHORTEST_LIMIT_S) / 60)
     return f"{minutes // 60:02}:{minutes % 60:02}:00"
