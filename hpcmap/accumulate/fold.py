@@ -118,14 +118,21 @@ def _sum_staged(
             work.arcs[i], work.arcs[_FIELD + i] = values[arc + MID], values[arc + HALF]
     for i in range(n, n + WIDTH):
         places[i], starts[i] = places[0], 0  # spare lanes go into the scratch row
+    # A block is not worth transposing for w d^2 alone.
+    square = layout.square
+    n_in_blocks = len(pairs) if square % BLOCK else square
     for i in range(0, n, WIDTH):
         read_rows(records, places, i, 0, work.fields)
         _fill_factors(layout, work, i)
-        for first in range(0, len(pairs), BLOCK):
+        for first in range(0, n_in_blocks, BLOCK):
             for offset in range(BLOCK):
                 k = np.uint64(first + offset)
                 put(products, first + offset, get(factors, pairs[k, 0]) * get(factors, pairs[k, 1]))
             add_to_rows(values, starts, i, first, products)
+        if n_in_blocks == square:
+            put(products, 0, get(factors, factor.WD) * get(factors, factor.D))
+            for lane in range(WIDTH):
+                values[np.uint64(starts[np.uint64(i + lane)] + square)] += products[lane]
 
 
 @kernel

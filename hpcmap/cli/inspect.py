@@ -1,5 +1,6 @@
-"""`hpcmap inspect`: what the input holds, from its metadata and a sample of its flags."""
+"""`hpcmap inspect`: what the input holds, from its metadata and a sample of its data."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,11 @@ from hpcmap.read.options import ReadOptions
 def command(inputs: tuple[str, ...], everything: bool, **given: Any) -> None:
     """Show what files, folders or a simulation hold, and what `map` would refuse.
 
-    Reads metadata and a sample of the flags only. The exit status is 2 if there is a fault.
+    Reads the metadata, and a sample of the data in which it looks for offsets, 1/f noise, a
+    plate's signal, ground pickup and faulty pairs. The exit status is 2 if `map` would refuse.
     """
     from hpcmap.cli.launch import world
+    from hpcmap.diagnose.preview import preview
     from hpcmap.inputs import open_inputs
     from hpcmap.options import parse_options
     from hpcmap.read.files import Inventory, take_inventory
@@ -39,7 +42,8 @@ def command(inputs: tuple[str, ...], everything: bool, **given: Any) -> None:
             inventory.problems.insert(0, str(error))
     with team.together():
         if team.is_root:
-            lines, problems = describe(inventory, options, everything=everything)
+            look = partial(preview, options=options, everything=everything)
+            lines, problems = describe(inventory, options, look, everything=everything)
             if lines:
                 click.echo("\n".join(lines))
             if problems:

@@ -14,9 +14,6 @@ class Cause(NamedTuple):
     text: str
     remedy: str | None
 
-    def __str__(self) -> str:
-        return self.text + (f" ({self.remedy})" if self.remedy else "")
-
 
 def causes_in_time(looks: Sequence[Look], options: Mapping[str, Any]) -> list[Cause]:
     """`options` are those of the run, so that a remedy goes further than what was tried."""
@@ -45,7 +42,9 @@ def causes_in_time(looks: Sequence[Look], options: Mapping[str, Any]) -> list[Ca
     elif showing("offsets") and destripe is None:
         text = f"offsets that change between observations, by up to {size('offsets')}"
         causes.append(Cause("offsets", text, "--destripe observation"))
-    harmonic = max((look["harmonic"] for look in showing("plate")), default=0)
+    harmonic = max(
+        (k for look in showing("plate") for k, p in enumerate(look["harmonics"], 1) if p), default=0
+    )
     if harmonic > (options.get("hwp_harmonics") or 0):
         text = f"a signal that turns with the half-wave plate, of up to {size('plate')}"
         causes.append(Cause("plate", text, f"--hwp-harmonics {harmonic}"))
@@ -59,42 +58,38 @@ def causes_in_time(looks: Sequence[Look], options: Mapping[str, Any]) -> list[Ca
 
 def has_offset(look: Look) -> bool:
     """Whether half the difference stands far from zero, for how much it varies."""
-    return look["mean"] ** 2 > 9 * look["spread"] > 0
+    return look["mean_power"] > 9 * look["spread"] > 0
 
 
 def offsets_in_intensity(looks: Sequence[Look]) -> Cause | None:
     """Pairs at different levels print their coverage into I, though spin 0 spares Q and U."""
     if len(looks) < 2 or 2 * sum(map(has_offset, looks)) < len(looks):
         return None
-    scatter = float(np.std([np.mean(look["sum_levels"]) for look in looks], ddof=1))
+    scatter = float(np.std([look["sum_level"] for look in looks], ddof=1))
     if scatter <= 2 * np.median([look["sum_rms"] for look in looks]):
         return None
     text = "the detectors have offsets, which print stripes into I and mislead hpcmap identify"
     return Cause("intensity_offsets", text, "--destripe observation")
 
 
-def sky_cause(options: Mapping[str, Any], *, has_hwp: bool, pairs_only: bool) -> Cause:
-    """What is left when nothing was found in time. `pairs_only`: each pair fits by itself."""
-    wanted, spins = {0, 1, 2} if has_hwp else {0, 1}, set(options["spins"])
-    remedies = [f"--{name}" for name in ("deproject", "subpixel") if not options.get(name)]
+def missing_spins(options: Mapping[str, Any], *, has_hwp: bool) -> set[int]:
+    usual = {0, 1, 2} if has_hwp else {0, 1}
+    return usual - set(options["spins"]) if options["method"] == "fourier" else set()
+
+
+def sky_cause(options: Mapping[str, Any], *, has_hwp: bool, is_deep: bool) -> Cause:
+    """What is left when nothing in time explains a misfit."""
     text = "structure within a pixel, as a bright sky or its leakage has"
-    if options["method"] == "fourier" and not wanted <= spins:
-        text = f"leakage that the spins fitted leave, or {text}"
-        remedies.insert(0, f"--spins {','.join(map(str, sorted(wanted | spins)))}")
+    remedies = [" ".join(f"--{n}" for n in ("deproject", "subpixel") if not options.get(n))]
+    if missing := missing_spins(options, has_hwp=has_hwp):
+        text = f"leakage of spins that were not fitted, or {text}"
+        if has_hwp:  # without a plate, more spins may leave few pixels solved
+            remedies.insert(
+                0, f"--spins {','.join(map(str, sorted({*missing, *options['spins']})))}"
+            )
     elif options["leakage"] == "shared":
         text = f"leakage that differs between pairs, or {text}"
         remedies.insert(0, "--leakage per-pair")
-    if options["nside"] < 8192:
+    if is_deep and options["nside"] < 8192:
         remedies.append(f"--nside {2 * options['nside']}")
-    if pairs_only:
-        others = (
-            "polarisation angles or efficiencies"
-            if has_hwp
-            else "ellipticities, angles or efficiencies"
-        )
-        text = f"pairs that differ in their {others}, or {text}"
-    return Cause(
-        "subpixel",
-        f"no nuisance in time that explains it was found, so {text}",
-        ", or ".join(remedies) or None,
-    )
+    return Cause("subpixel", text, ", or ".join(filter(None, remedies)) or None)

@@ -3,6 +3,7 @@
 import base64
 import glob
 import shlex
+import statistics
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from hpcmap.diagnose.look import Look
 from hpcmap.read.notes import listed
 
-_NOISY = 9.0  # times the median variance
+_DEAD, _NOISY = 1e-3, 9.0  # times the median variance
 _SWAPPED_SIGMAS = 5.0
 _MEANINGS = {
     "dead": "dead, in one detector or both",
@@ -39,20 +40,23 @@ def detector_faults(looks: Mapping[str, Look], *, noise_known: bool) -> dict[str
     return faults
 
 
-def odd_levels(levels: Mapping[str, float], *, noise_known: bool) -> dict[str, str]:
-    """`levels` are each pair's white variance, over that which its weight assumes."""
-    if len(levels) < 2:
+def odd_levels(
+    levels: Mapping[str, float], looks: Mapping[str, Look], *, noise_known: bool
+) -> dict[str, str]:
+    """`levels` are each pair's white variance, over that which its weight assumes.
+
+    Only a flat spectrum is taken for noise: one pair may well leak more sky than the others.
+    """
+    flat = {n: x for n, x in levels.items() if n not in looks or looks[n]["is_flat"]}
+    if len(levels) < 2 or not flat:
         return {}
-    ordered = sorted(levels.values())
-    low, high = ordered[(len(levels) - 1) // 2], ordered[len(levels) // 2]
+    usual = statistics.median_high(flat.values())
     if noise_known:
-        low, high = max(low, 1.0), min(high, 1.0) if high > 0.3 else 0.0
-    odd = {name: "dead" for name, level in levels.items() if level < 1e-3 * high}
-    if not noise_known and odd:
-        return odd | odd_levels(
-            {n: x for n, x in levels.items() if n not in odd}, noise_known=False
-        )
-    return odd | {name: "noisy" for name, level in levels.items() if level > _NOISY * low > 0}
+        usual = min(usual, 1.0) if usual > 0.3 else 0.0
+    dead = {name: "dead" for name, level in flat.items() if level < _DEAD * usual}
+    usual = statistics.median_low(level for name, level in levels.items() if name not in dead)
+    usual = max(usual, 1.0) if noise_known else usual
+    return dead | {name: "noisy" for name, level in flat.items() if level > _NOISY * usual > 0}
 
 
 def swapped_pairs(sketches: Mapping[str, str]) -> dict[str, str]:
@@ -70,6 +74,8 @@ def swapped_pairs(sketches: Mapping[str, str]) -> dict[str, str]:
         signs = np.where(sigmas < -_SWAPPED_SIGMAS, -1, 1).astype(np.float32)
         if (signs < 0).all():
             break
+    if len(own) > 2 and not (np.median(sigmas) > 0 and (signs > 0).sum() >= len(own) / 2):
+        return {}  # the rest do not agree either
     return {name: "swapped" for name, sign in zip(sketches, signs, strict=True) if sign < 0}
 
 

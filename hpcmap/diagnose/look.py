@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmap.diagnose.nuisances import Drift, azimuth_signal, drift_between_visits, plate_signal
+from hpcmap.diagnose.nuisances import azimuth_signal, drift_between_visits, plate_signal
 from hpcmap.diagnose.spectrum import Spectrum, measure_spectrum
 from hpcmap.diagnose.windows import Window
 
@@ -33,14 +33,41 @@ def look_at(windows: Sequence[Window], *, closely: bool) -> Look:
         else None,
         "fault": next(filter(None, map(_detector_fault, windows)), None),
     }
+    look |= _levels(windows)
     if closely:
-        spectrum, found = _find_nuisances(windows)
-        look |= found
-    return look | {
-        "white": spectrum.white,
-        "white_error": spectrum.white_error,
-        "is_flat": spectrum.is_flat,
-    }
+        rests, powers = [window.difference for window in windows], {}
+        harmonics: list[float] = []
+        if spectrum.has_line or spectrum.red_power():
+            rests, harmonics, powers["azimuth"] = _take_out_patterns(windows)
+            spectrum = measure_spectrum(rests, [window.good for window in windows])
+        powers["drifts"], look["drift_is_certain"] = _find_drift(windows, rests, spectrum)
+        powers["offsets"] = _offsets(windows, rests, spectrum.white)
+        least = _LEAST_POWER * spectrum.white
+        look["harmonics"] = [power if power > least else 0.0 for power in harmonics]
+        powers["plate"] = sum(look["harmonics"])
+        look["powers"] = {kind: power for kind, power in powers.items() if power > least}
+    return look | {key: getattr(spectrum, key) for key in ("white", "white_error", "is_flat")}
+
+
+def _levels(windows: Sequence[Window]) -> Look:
+    """Half the sum's are in the data's units."""
+    rows = []
+    for window in windows:
+        rms = window.segment.model.weight**-0.5
+        difference, total = window.difference[window.good], window.sum[window.good]
+        moves = np.count_nonzero(np.diff(window.cells(4)))
+        rows.append(
+            [
+                difference.mean() ** 2,
+                difference.var(),
+                total.mean() * rms,
+                total.std() * rms,
+                moves / len(total),
+            ]
+        )
+    *levels, jumps = np.mean(rows, axis=0).tolist()
+    keys = "mean_power", "spread", "sum_level", "sum_rms"
+    return dict(zip(keys, levels, strict=True)) | {"is_scan": jumps < 0.5}
 
 
 def _same_rate(first: float | None, second: float | None) -> bool:
@@ -69,43 +96,33 @@ def _detector_fault(window: Window) -> str | None:
     return None
 
 
-def _find_nuisances(windows: Sequence[Window]) -> tuple[Spectrum, Look]:
-    """Each kind is taken out before the next is sought. Also returns the spectrum of the rest."""
-    plates, grounds, rests, means = [], [], [], []
+def _take_out_patterns(windows: Sequence[Window]) -> tuple[list[np.ndarray], list[float], float]:
+    """What the plate and the ground leave, and the powers of each harmonic and of the ground."""
+    plates, grounds, rests = [], [], []
     for window in windows:
         good = window.good
         values = window.difference[good]
-        means.append(values.mean())
-        values -= means[-1]
+        values -= (mean := values.mean())
         if window.segment.observation.has_hwp:
-            harmonic, power, values = plate_signal(values, window.psi[good], window.chi[good])
-            plates.append((harmonic, power))
+            powers, values = plate_signal(
+                values, window.psi[good], window.chi[good], window.cells(16)
+            )
+            plates.append(powers)
         if window.azimuth is not None:
             power, values = azimuth_signal(values, window.azimuth[good])
             grounds.append(power)
         rests.append(np.zeros(len(good)))
-        rests[-1][good] = values
-    spectrum = measure_spectrum(rests, [window.good for window in windows])
-    spread = float(np.mean([np.var(rest[w.good]) for rest, w in zip(rests, windows, strict=True)]))
-    drift = _find_drift(windows, rests, spectrum)
-    found = {
-        "plate": _typical([power for _, power in plates]),
-        "azimuth": _typical(grounds),
-        "drifts": drift.power,
-        "offsets": _offsets(windows, means, max(spread - spectrum.white, 0.0)),
-    }
-    return spectrum, {
-        "powers": {kind: p for kind, p in found.items() if p > _LEAST_POWER * spectrum.white},
-        "harmonic": max((harmonic for harmonic, _ in plates), default=0),
-        "drift_is_certain": drift.is_certain,
-        "mean": float(np.sqrt(np.mean(np.square(means)))),
-        "spread": spread,
-        # Of half the sum, in the data's units.
-        "sum_levels": [float(w.sum[w.good].mean() / w.segment.model.weight**0.5) for w in windows],
-        "sum_rms": float(
-            np.mean([w.sum[w.good].std() / w.segment.model.weight**0.5 for w in windows])
-        ),
-    }
+        rests[-1][good] = values + mean
+    return rests, list(map(_typical, zip(*plates, strict=True))), _typical(grounds)
+
+
+def without_weak_fourth(look: Look) -> Look:
+    """Below the noise, a harmonic 4 may well be a smooth polarised sky."""
+    harmonics = [
+        0.0 if k == 4 and p < 0.5 * look["white"] else p for k, p in enumerate(look["harmonics"], 1)
+    ]
+    powers = look["powers"] | {"plate": sum(harmonics)}
+    return look | {"harmonics": harmonics, "powers": {kind: p for kind, p in powers.items() if p}}
 
 
 def _typical(powers: Sequence[float]) -> float:
@@ -113,37 +130,44 @@ def _typical(powers: Sequence[float]) -> float:
     return float(np.mean(powers)) if powers and 2 * np.count_nonzero(powers) >= len(powers) else 0.0
 
 
-def _offsets(windows: Sequence[Window], means: Sequence[float], slow_power: float) -> float:
+def _offsets(windows: Sequence[Window], rests: Sequence[np.ndarray], white: float) -> float:
     """The variance of the level between observations, if it far exceeds that within them."""
-    levels = {
-        id(w.segment.observation): mean / w.segment.model.weight**0.5
-        for w, mean in zip(windows, means, strict=True)
-    }
+    levels, spread = {}, 0.0
+    for window, rest in zip(windows, rests, strict=True):
+        segment, values = window.segment, rest[window.good]
+        levels[segment.observation] = values.mean() / segment.model.weight**0.5
+        spread += values.var() / len(windows)
     if len(levels) < 2:
         return 0.0
     power = float(np.var(list(levels.values()), ddof=1)) * windows[0].segment.model.weight
-    return power if power > 3 * slow_power else 0.0
+    return power if power > 3 * (spread - white) else 0.0
 
 
 def _find_drift(
     windows: Sequence[Window], rests: Sequence[np.ndarray], spectrum: Spectrum
-) -> Drift:
+) -> tuple[float, bool]:
+    """Its power, and whether it is certain: if not, a bright sky could have made it."""
     if not spectrum.red_power():
-        return Drift(0.0, True)
-    tests = (
-        drift_between_visits(rest[w.good], w.pixel[w.good], w.psi[w.good], w.chi[w.good], w.nside)
-        for w, rest in zip(windows, rests, strict=True)
-    )
-    if drifts := [drift for drift in tests if drift]:
-        is_certain = all(drift.is_certain for drift in drifts)
-        return Drift(_typical([drift.power for drift in drifts]), is_certain)
-    # No place is seen twice. Take out the sky's leakage as far as half the sum shows it.
-    left = []
+        return 0.0, True
+    # Leakage from unequal gains can hide a drift, so try again without what follows the sum.
+    unleaked = []
     for window, rest in zip(windows, rests, strict=True):
         total = np.where(window.good, window.sum - window.sum[window.good].mean(), 0.0)
-        left.append(rest - total * (rest @ total) / (total @ total or 1.0))
-    spectrum = measure_spectrum(left, [window.good for window in windows])
-    return Drift(power := spectrum.red_power(), power < 3 * _stated_red_power(windows[0], spectrum))
+        unleaked.append(rest - total * (rest @ total) / (total @ total or 1.0))
+    for streams in (rests, unleaked):
+        tests = (
+            drift_between_visits(x[w.good], w.pixel[w.good], w.psi[w.good], w.chi[w.good], w.nside)
+            for w, x in zip(windows, streams, strict=True)
+        )
+        if not (powers := [power for power in tests if power is not None]):
+            break
+        if all(powers):  # noise is always there, whereas a scan follows a sky's contour by chance
+            return float(np.mean(powers)), True
+    spectrum = measure_spectrum(unleaked, [window.good for window in windows])
+    power, stated = spectrum.red_power(), _stated_red_power(windows[0], spectrum)
+    if powers and (seen := _typical(powers)):
+        return seen, False
+    return (min(power, stated), False) if powers else (power, power < 3 * stated)
 
 
 def _stated_red_power(window: Window, spectrum: Spectrum) -> float:
@@ -152,4 +176,5 @@ def _stated_red_power(window: Window, spectrum: Spectrum) -> float:
     if not (model.knee_hz and model.noise_slope and rate_hz):
         return 0.0
     ratio = (max(model.knee_hz) / rate_hz / spectrum.frequency) ** max(model.noise_slope)
-    return spectrum.white * float(np.average(ratio, weights=spectrum.modes))
+    white = 1.0 if model.sigma else spectrum.white
+    return white * float(np.average(ratio, weights=spectrum.modes))

@@ -5,7 +5,6 @@ from how well a pattern repeats from block to block of time, so it holds whateve
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from hpcmap.diagnose.spectrum import smooth
 HIGHEST_HARMONIC = 8
 _PLATE_BLOCKS, _AZIMUTH_BLOCKS = 16, 8
 _PLATE_RATIO, _AZIMUTH_RATIO = 20.0, 6.0  # of a pattern's power to that of its error
+_LEAST_HARMONIC = 1e-10  # of the strongest one's power; the waves are in float32
 _AZIMUTH_BIN_RAD = math.radians(1)
-_FEWEST_REVISITS = 100
-_COARSEST_NSIDE = 16
+_FEWEST_REVISITS, _FEWEST_CELLS = 100, 30
+_COARSEST_NSIDE = 4
 
 
 def _starts(length: int, n_blocks: int) -> np.ndarray:
@@ -35,30 +35,43 @@ def _steady_power(values: np.ndarray, wave: np.ndarray) -> float:
     return 2 * power if power * (_PLATE_BLOCKS - 1) > _PLATE_RATIO * amplitudes.var() else 0.0
 
 
+def _is_the_same_everywhere(values: np.ndarray, wave: np.ndarray, cell: np.ndarray) -> bool:
+    product, place = values * wave, np.unique(cell, return_inverse=True)[1]
+    counts = np.bincount(place)
+    amplitudes = (np.bincount(place, product.real) + 1j * np.bincount(place, product.imag)) / counts
+    variance = counts @ abs(amplitudes - product.mean()) ** 2 - (len(counts) - 1) * product.var()
+    return bool(2 * variance / len(values) < abs(product.mean()) ** 2)
+
+
 def plate_signal(
-    values: np.ndarray, psi: np.ndarray, chi: np.ndarray
-) -> tuple[int, float, np.ndarray]:
-    """The highest harmonic of the plate's angle, the power of all, and what they leave."""
+    values: np.ndarray, psi: np.ndarray, chi: np.ndarray, cell: np.ndarray
+) -> tuple[list[float], np.ndarray]:
+    """The power of each harmonic of the plate's angle from the first on, and what they leave.
+
+    `cell` numbers patches of sky a few degrees across.
+    """
     angle = (0.5 * (chi - psi) % (2 * np.pi)).astype(np.float32)
     waves = [np.cos(angle) + 1j * np.sin(angle)]
     while len(waves) < HIGHEST_HARMONIC:
         waves.append(waves[-1] * waves[0])
-    highest, rest = 0, values
-    # A strong harmonic can hide a weak one, so look again without it.
+    powers, rest = [0.0] * len(waves), values
+    # The strongest first: it can hide a weak one, or pass for another if the plate has few steps.
     while True:
-        powers = {k: _steady_power(rest, waves[k - 1]) for k in range(highest + 1, len(waves) + 1)}
-        # Harmonic 4 is the sky's if it follows the sky's angle better than the plate's.
-        if powers.get(4) and powers[4] < _steady_power(rest, np.exp(2j * chi)):
-            powers[4] = 0.0
-        found = max((k for k, power in powers.items() if power), default=0)
-        if not found:
-            return highest, float(np.var(values - rest)), rest
-        highest = found
-        design = np.array(
-            [part for wave in waves[:highest] for part in (wave.real, wave.imag)], float
-        )
-        design -= design.mean(axis=1, keepdims=True)
-        rest = values - np.linalg.lstsq(design @ design.T, design @ values, rcond=1e-6)[0] @ design
+        new = [0.0 if p else _steady_power(rest, w) for p, w in zip(powers, waves, strict=True)]
+        # Harmonic 4 is the sky's if it turns with the sky, or changes from place to place.
+        if new[3] and (
+            new[3] < _steady_power(rest, np.exp(2j * chi))
+            or not _is_the_same_everywhere(rest, waves[3], cell)
+        ):
+            new[3] = 0.0
+        if max(new) <= _LEAST_HARMONIC * max(powers):
+            return powers, rest
+        strongest = int(np.argmax(np.array(new) > 0.9 * max(new)))
+        powers[strongest] = float(new[strongest])
+        found = [wave for power, wave in zip(powers, waves, strict=True) if power]
+        design = np.array([part for wave in found for part in (wave.real, wave.imag)], float)
+        level = design - design.mean(axis=1, keepdims=True)
+        rest = values - np.linalg.lstsq(level @ level.T, level @ values, rcond=1e-6)[0] @ design
 
 
 def azimuth_signal(values: np.ndarray, azimuth: np.ndarray) -> tuple[float, np.ndarray]:
@@ -84,31 +97,30 @@ def azimuth_signal(values: np.ndarray, azimuth: np.ndarray) -> tuple[float, np.n
     ]
 
 
-class Drift(NamedTuple):
-    power: float
-    is_certain: bool  # else a bright sky could have made it
-
-
 def drift_between_visits(
     values: np.ndarray, pixel: np.ndarray, psi: np.ndarray, chi: np.ndarray, nside: int
-) -> Drift | None:
+) -> float | None:
     """The variance that builds up between visits to one place. None if the scan cannot tell.
 
     The sky differs less between two visits to a pixel, at the same angles, than between one
     pixel and the next. For slow noise it is the other way round.
     """
-    shift = 0
-    while True:
+    drift = None
+    # Larger cells average the white noise down, but let in more of the sky.
+    for shift in range(0, 2 * max(nside // _COARSEST_NSIDE, 1).bit_length(), 2):
         starts = np.flatnonzero(np.diff(pixel >> shift, prepend=-1))
-        if len(starts) < 0.8 * len(values):  # else the pixels are too small to be crossed
-            counts = np.diff(starts, append=len(values))
-            middles = starts + counts // 2
-            earlier, later = _revisits(pixel[middles] >> shift, psi[middles], chi[middles])
-            if len(earlier) >= _FEWEST_REVISITS:
-                return _compare(np.add.reduceat(values, starts) / counts, counts, earlier, later)
-        if nside <= _COARSEST_NSIDE:
-            return None
-        nside, shift = nside // 2, shift + 2
+        if len(starts) > 0.8 * len(values):  # the cells are too small to be crossed
+            continue
+        if len(np.unique(pixel[starts] >> shift)) < _FEWEST_CELLS:
+            break
+        counts = np.diff(starts, append=len(values))
+        middles = starts + counts // 2
+        earlier, later = _revisits(pixel[middles] >> shift, psi[middles], chi[middles])
+        if len(earlier) >= _FEWEST_REVISITS:
+            drift = _compare(np.add.reduceat(values, starts) / counts, counts, earlier, later)
+            if drift:
+                break
+    return drift
 
 
 def _revisits(cell: np.ndarray, psi: np.ndarray, chi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,17 +137,17 @@ def _revisits(cell: np.ndarray, psi: np.ndarray, chi: np.ndarray) -> tuple[np.nd
 
 def _compare(
     means: np.ndarray, counts: np.ndarray, earlier: np.ndarray, later: np.ndarray
-) -> Drift:
+) -> float:
     def change(first: np.ndarray, second: np.ndarray) -> float:
         """The white level, plus whatever else differs."""
         return float(
             np.mean((means[first] - means[second]) ** 2 / (1 / counts[first] + 1 / counts[second]))
         )
 
-    same_place, next_place = change(earlier, later), change(earlier, earlier + 1)
-    if same_place <= next_place * (1.2 + 8 / math.sqrt(len(earlier))):
-        return Drift(0.0, True)
-    # The sky too can change between visits, with the angles; but far more between places.
-    elsewhere = change(earlier, later - (later - earlier) // 4)
-    power = (same_place - next_place) * np.mean(1 / counts[earlier] + 1 / counts[later]) / 2
-    return Drift(float(power), same_place - next_place > 0.3 * (elsewhere - next_place))
+    next_place = change(earlier, earlier + 1)
+    excess = change(earlier, later) - next_place
+    # The sky too can change between visits, across the scan; but far more from place to place.
+    elsewhere = change(earlier, later - (later - earlier) // 4) - next_place
+    if excess <= max(next_place * (0.2 + 8 / math.sqrt(len(earlier))), 0.5 * elsewhere):
+        return 0.0
+    return float(excess * np.mean(1 / counts[earlier] + 1 / counts[later]) / 2)

@@ -10,6 +10,7 @@ import numpy as np
 _EVEN_BANDS = 16
 _TAPER_COST = 1.4  # a Hann window raises the error of a band's power by this
 _GAP_BLOCK = 32
+_LINE = 16.0  # one mode of white noise in 1e7 is this high
 
 
 class Spectrum(NamedTuple):
@@ -19,7 +20,8 @@ class Spectrum(NamedTuple):
     modes: np.ndarray
     white: float  # the median of bands of even width, which lines and 1/f noise hardly move
     white_error: float  # relative
-    is_flat: bool  # over the upper three quarters of the frequencies
+    is_flat: bool  # over the upper three quarters of the frequencies, but for a line or two
+    has_line: bool
 
     def red_power(self) -> float:
         """The variance beyond the white level, in the octaves that are clearly above it."""
@@ -34,7 +36,7 @@ class Spectrum(NamedTuple):
 
 def measure_spectrum(streams: Sequence[np.ndarray], goods: Sequence[np.ndarray]) -> Spectrum:
     octaves, even = np.zeros((3, 32)), np.zeros(_EVEN_BANDS)
-    n_good = 0
+    n_good, peak = 0, 0.0
     for stream, good in zip(streams, goods, strict=True):
         taper, frequency, octave, band = _bands(len(stream))
         modes = np.fft.rfft(taper * _level_and_fill(stream, good))[2:]  # the mean took the first
@@ -44,7 +46,7 @@ def measure_spectrum(streams: Sequence[np.ndarray], goods: Sequence[np.ndarray])
         even += (
             np.bincount(band, power) / np.bincount(band) * (count := int(np.count_nonzero(good)))
         )
-        n_good += count
+        n_good, peak = n_good + count, max(peak, power.max())
     counts, frequency, power = octaves[:, octaves[0] > 0][:, ::-1]
     even, error = even / n_good, _TAPER_COST * math.sqrt(2 * _EVEN_BANDS / n_good)
     ordered = np.sort(even)
@@ -55,7 +57,8 @@ def measure_spectrum(streams: Sequence[np.ndarray], goods: Sequence[np.ndarray])
         counts,
         white,
         1.25 * error / math.sqrt(_EVEN_BANDS),
-        bool(np.abs(even[_EVEN_BANDS // 4 :] - white).max() <= (0.1 + 5 * error) * white),
+        bool(np.sort(np.abs(even[_EVEN_BANDS // 4 :] - white))[-3] <= (0.1 + 5 * error) * white),
+        bool(peak > _LINE * white),
     )
 
 

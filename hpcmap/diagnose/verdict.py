@@ -11,13 +11,15 @@ from hpcmap.diagnose.causes import (
     Cause,
     causes_in_time,
     has_offset,
+    missing_spins,
     offsets_in_intensity,
     sky_cause,
 )
 from hpcmap.diagnose.family import describe_suspects, detector_faults, odd_levels, swapped_pairs
-from hpcmap.diagnose.look import Look
+from hpcmap.diagnose.look import Look, without_weak_fourth
 
 _LARGE, _SIGMAS = 1.1, 5.0  # a misfit must be both
+_BAD_PAIR = 3.0
 _ROUNDING = 1e-15  # the error of a residual, as a share of the power that it was taken from
 _WORST_ROUNDING = 100 * _ROUNDING  # what the smallest pivots could leave
 
@@ -66,7 +68,6 @@ class Judgement:
     levels: dict[str, float]  # measured white variances, over those that the weights assume
     scales: tuple[float, float]  # by which the two chi-squares were divided; 0 if there is none
     warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
 
 
 def judge(evidence: Evidence) -> Judgement:
@@ -90,14 +91,22 @@ def judge(evidence: Evidence) -> Judgement:
         sample_scale * (1 + in_sample)
     )
     pairs_differ = map_chi2 is not None and evidence.between.exceeds(map_bound * (1 + in_pixel))
+    # Among many pairs, a few bad ones hardly move the figure for all.
+    misfits = {
+        name: chi2
+        for name, chi2 in pair_chi2.items()
+        if chi2
+        and evidence.fits[name].exceeds(
+            _BAD_PAIR * (1 + in_sample) * (1.0 if known else levels[name])
+        )
+    }
+    samples_fail |= bool(misfits)
     is_poor = samples_fail or pairs_differ
 
-    suspects = detector_faults(looks, noise_known=known)
-    for name, fault in odd_levels(_robust_levels(evidence, levels), noise_known=known).items():
-        suspects.setdefault(name, fault)
+    suspects = _find_faulty(evidence, levels)
     close = {n: look for n, look in looks.items() if "powers" in look and n not in suspects}
     causes = _explain(evidence, close, samples_fail) if is_poor else []
-    if all(cause.cause in ("sigma", "subpixel") for cause in causes) and not samples_fail:
+    if _could_show_a_swap(evidence, causes, samples_fail):
         sketches = {name: s for name, s in evidence.sketches.items() if name not in suspects}
         suspects |= swapped_pairs(sketches)
     if suspects:
@@ -107,16 +116,17 @@ def judge(evidence: Evidence) -> Judgement:
     verdict = "poor" if is_poor else "unknown" if sample_chi2 is map_chi2 is None else "good"
     judgement = Judgement({}, pair_chi2, levels, scales)
     if is_poor:
-        judgement.warnings.append(_misfit_warning(sample_chi2, map_chi2, causes))
-    elif known and sample_chi2 is not None and sample_chi2 < 0.5 and evidence.samples.freedom > 200:
-        judgement.notes.append(
-            f"sample chi2 is {sample_chi2:.3g}: the data has less noise than sigma and cov.fits say"
-        )
+        figures = quote_chi2(sample_chi2, map_chi2)
+        if 0 < 2 * len(misfits) <= len(pair_chi2):
+            worst = max(misfits, key=misfits.__getitem__)
+            figures += f" ({quote_chi2(misfits[worst], None)} in the worst pair, {worst!r})"
+        judgement.warnings.append(_misfit_warning(figures, causes))
     if suspects:
         excluded = evidence.options.get("exclude_pairs", ())
         judgement.warnings.append(describe_suspects(suspects, len(evidence.samples_used), excluded))
+    sound = [look for name, look in looks.items() if name not in suspects]
     is_levelled = any(cause.cause in ("offsets", "drifts", "plate", "azimuth") for cause in causes)
-    if not is_levelled and (offsets := offsets_in_intensity(list(close.values()))):
+    if not is_levelled and (offsets := offsets_in_intensity(sound)):
         causes.append(offsets)
         judgement.warnings.append(f"{offsets.text}. Use {offsets.remedy}")
     judgement.fit = {
@@ -172,21 +182,24 @@ def _measured_scales(evidence: Evidence, levels: Mapping[str, float]) -> tuple[f
     )
 
 
-def _robust_levels(evidence: Evidence, levels: Mapping[str, float]) -> dict[str, float]:
-    """The lower of what the fit and the spectrum say: a bright sky raises the second alone."""
+def _find_faulty(evidence: Evidence, levels: Mapping[str, float]) -> dict[str, str]:
+    looks, known = evidence.looks, evidence.noise_known
+    faults = detector_faults(looks, noise_known=known)
+    measured = {name: x for name, x in levels.items() if evidence.fits[name].freedom > 100}
     if not evidence.fits:
-        return {name: look["white"] for name, look in evidence.looks.items() if look["is_flat"]}
-    return {
-        name: level
-        for name, level in levels.items()
-        if evidence.fits[name].freedom > 100
-        # Leakage within pixels, which one pair may well have alone, is not flat.
-        and (
-            level < 1
-            or not evidence.noise_known
-            or evidence.looks.get(name, {}).get("is_flat", True)
-        )
-    }
+        measured = {name: look["white"] for name, look in looks.items()}
+    others = {name: level for name, level in measured.items() if name not in faults}
+    return faults | odd_levels(others, looks, noise_known=known)
+
+
+def _could_show_a_swap(evidence: Evidence, causes: list[Cause], samples_fail: bool) -> bool:
+    """Nuisances and leakage can also set one pair against another."""
+    if any(cause.cause not in ("sigma", "subpixel") for cause in causes):
+        return False
+    if len(evidence.sketches) < 3 and not evidence.has_hwp:
+        return False
+    level = evidence.samples.residual / max(evidence.samples.freedom, 1)
+    return not samples_fail or evidence.between.exceeds(10 * level)
 
 
 def _explain(evidence: Evidence, looks: Mapping[str, Look], samples_fail: bool) -> list[Cause]:
@@ -201,18 +214,30 @@ def _explain(evidence: Evidence, looks: Mapping[str, Look], samples_fail: bool) 
         excess = max(residual - white, 0.02 * white)
         limits = dict.fromkeys(("plate", "azimuth", "offsets"), 30 * max(excess, between - white))
         limits["drifts"] = math.inf if look["drift_is_certain"] else 5 * excess
+        # A plate's harmonic 4 passes for sky in each pair, and so shows chiefly between them.
+        if between - white < 3 * excess or not evidence.between.exceeds(white):
+            look = without_weak_fourth(look)
         powers = dict(look["powers"])
         if 0 not in options["spins"] and options["method"] == "fourier" and has_offset(look):
-            powers["offsets"] = look["mean"] ** 2
+            powers["offsets"] = look["mean_power"]
         powers = {kind: power for kind, power in powers.items() if power <= limits[kind]}
         kept.append(look | {"powers": powers})
-        explained, unexplained = explained + sum(powers.values()), unexplained + excess
+        doubtful = 0.0 if look["drift_is_certain"] else powers.get("drifts", 0.0)
+        explained, unexplained = explained + sum(powers.values()) - doubtful, unexplained + excess
     causes = causes_in_time(kept, options)
     if causes and explained > 0.03 * unexplained:
         return causes
     if wrong_sigma := _wrong_sigma(evidence, looks):
         return [*causes, wrong_sigma]
-    return [*causes, sky_cause(options, has_hwp=evidence.has_hwp, pairs_only=not samples_fail)]
+    # Pixels a quarter the size must still hold several samples for each unknown.
+    is_deep = evidence.samples.freedom > 0.93 * sum(evidence.samples_used.values())
+    cause = sky_cause(options, has_hwp=evidence.has_hwp, is_deep=is_deep)
+    if not samples_fail:
+        faults = "polarisation angles" if evidence.has_hwp else "ellipticities, polarisation angles"
+        other = f"{faults} or efficiencies that differ from those given"
+    else:
+        other = "unflagged glitches" + ", or a sigma that is too low" * evidence.noise_known
+    return [*causes, cause._replace(text=f"{cause.text}; or else {other}")]
 
 
 def _wrong_sigma(evidence: Evidence, looks: Mapping[str, Look]) -> Cause | None:
@@ -220,9 +245,17 @@ def _wrong_sigma(evidence: Evidence, looks: Mapping[str, Look]) -> Cause | None:
     level = evidence.samples.reduced(noise_known=True)
     if not (evidence.noise_known and looks and level and level > _LARGE):
         return None
+    if evidence.between.exceeds(level):
+        return None
     for name, look in looks.items():
         own = evidence.fits.get(name, evidence.samples).reduced(noise_known=True) or level
-        if not look["is_flat"] or abs(look["white"] / own - 1) > 0.05 + 5 * look["white_error"]:
+        # Unless the pointing moves smoothly, leakage that was not fitted is white too.
+        may_leak = missing_spins(evidence.options, has_hwp=evidence.has_hwp) and not look["is_scan"]
+        if (
+            may_leak
+            or not look["is_flat"]
+            or abs(look["white"] / own - 1) > 0.05 + 5 * look["white_error"]
+        ):
             return None
     text = (
         f"white noise {math.sqrt(level):.3g} times as large as sigma says; correct sigma in the "
@@ -231,9 +264,9 @@ def _wrong_sigma(evidence: Evidence, looks: Mapping[str, Look]) -> Cause | None:
     return Cause("sigma", text, None)
 
 
-def _misfit_warning(sample_chi2: float | None, map_chi2: float | None, causes: list[Cause]) -> str:
+def _misfit_warning(figures: str, causes: list[Cause]) -> str:
     text = (
-        f"the model does not fit: {quote_chi2(sample_chi2, map_chi2)}, where white noise gives 1, "
+        f"the model does not fit: {figures}, where white noise gives 1, "
         "so the errors of Q and U are larger than cov.fits says"
     )
     if not causes:

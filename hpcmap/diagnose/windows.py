@@ -41,6 +41,10 @@ class Window:
     difference: np.ndarray
     sum: np.ndarray
 
+    def cells(self, nside: int) -> np.ndarray:
+        """The good samples' pixels at a lower Nside."""
+        return self.pixel[self.good] >> 2 * max(self.nside.bit_length() - nside.bit_length(), 0)
+
 
 def make_window(segment: Segment, nside: int, rows: np.ndarray) -> Window | None:
     """None if too few of the samples can be used."""

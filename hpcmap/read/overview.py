@@ -1,14 +1,14 @@
-"""A description of the input for people, made without reading the time streams."""
+"""A description of the input for people."""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hpcmap.errors import InputError
-from hpcmap.read.catalog import Segment, build_catalog
+from hpcmap.read.catalog import Catalog, Segment, build_catalog
 from hpcmap.read.files import Inventory
 from hpcmap.read.notes import listed
 from hpcmap.read.observation import Observation, PairModel
@@ -22,9 +22,17 @@ _Group = tuple[list[Observation], list[int]]  # observations with the same pairs
 
 
 def describe(
-    inventory: Inventory, options: ReadOptions, *, everything: bool = False
+    inventory: Inventory,
+    options: ReadOptions,
+    look: Callable[[Catalog], list[str]],
+    *,
+    everything: bool = False,
 ) -> tuple[list[str], list[str]]:
-    """The lines of the report, and the faults for which the input would be refused."""
+    """The lines of the report, and the faults for which the input would be refused.
+
+    `look` describes the time streams of input that is otherwise ready to map.
+    """
+    seen: list[str] = []
     problems, notes = list(inventory.problems), list(inventory.notes)
     groups = _groups(inventory.observations, options)
     bands = sorted(
@@ -35,7 +43,9 @@ def describe(
         # Having several bands is no fault, and each may have units or weights of its own.
         for choice in [replace(options, band=(b,)) for b in bands] if must_choose else [options]:
             try:
-                notes += build_catalog(inventory.observations, choice, inventory.notes).notes
+                catalog = build_catalog(inventory.observations, choice, inventory.notes)
+                notes += catalog.notes
+                seen = [] if must_choose or problems else look(catalog)
             except InputError as error:
                 problems.append(str(error))
     lines = []
@@ -44,6 +54,7 @@ def describe(
         lines += _totals(groups, problems)
         lines += ["", *_shortened(_files(groups), most), "", *_shortened(_pairs(groups), most)]
     problems = list(dict.fromkeys(problems))
+    lines += ["", *seen] if seen else []
     if notes:
         lines += ["", "Notes", *(f"  {note}" for note in dict.fromkeys(notes))]
     if problems and (groups or len(problems) > 1):

@@ -21,7 +21,8 @@ from hpcmap.solve.solver import Fit
 
 LOST = "lost"  # set if the run began in a version that did not gather this
 
-_CLOSE_PAIRS = 6  # that are searched for nuisances, besides those that fit worst
+# Besides those that fit worst, this many pairs are searched for nuisances, as time allows.
+_FEWEST_CLOSE, _MOST_CLOSE, _SAMPLES_PER_CLOSE = 2, 8, 10**7
 _CLOSE_WINDOWS, _QUICK_WINDOWS = 3, 1
 _SHORTEST, _LONGEST = 1 << 12, 1 << 15
 _SHARE_LOOKED_AT = 0.005
@@ -36,9 +37,11 @@ class Checks:
         for key in ("fits", "looks", "sketches"):
             self.kept.setdefault(key, {})
         self.sketch_bins = sketch_bins(len(self._pairs))
-        n_close = min(_CLOSE_PAIRS, len(self._pairs))
-        self._close = {self._pairs[k * len(self._pairs) // n_close] for k in range(n_close)}
         n_samples = sum(self._run.spec.samples[name] for name in self._pairs)
+        n_close = min(
+            _FEWEST_CLOSE + n_samples // _SAMPLES_PER_CLOSE, _MOST_CLOSE, len(self._pairs)
+        )
+        self._close = {self._pairs[k * len(self._pairs) // n_close] for k in range(n_close)}
         affordable = int(_SHARE_LOOKED_AT * n_samples / n_close / _CLOSE_WINDOWS)
         self._length = min(max(1 << affordable.bit_length() >> 1, 2 * _SHORTEST), _LONGEST)
 
@@ -53,7 +56,7 @@ class Checks:
                 if name in self._close
                 else (_QUICK_WINDOWS, _SHORTEST)
             )
-            self._places = place_windows(self._data.selection.pieces(self._segments), *shape)
+            self._places = self._place(*shape)
 
     def take(self, samples: Round) -> None:
         """Keep what falls in a window, as rows that begin with the window and the place in it."""
@@ -108,10 +111,13 @@ class Checks:
         return kept
 
     def _look(self, rows: np.ndarray, fit: list[float] | None) -> Look | None:
-        spec, windows = self._run.spec, []
-        for number, (index, start, stop) in enumerate(self._places):
+        spec, places, windows = self._run.spec, self._places, []
+        is_worst = fit is not None and _level(fit) > 1.5 * self.kept.get("worst", 0.0)
+        if is_worst and self._name not in self._close and self._can_read_again():
+            places, rows = self._place(_CLOSE_WINDOWS, self._length), rows[:0]
+        for number, (index, start, stop) in enumerate(places):
             segment, part = self._segments[index], rows[rows[:, 0] == number]
-            if len(part) < stop - start and self._can_read_again():
+            if len(part) < stop - start and self._can_read_again():  # as after a checkpoint
                 fields = read_rows(segment, start, stop, spec.options.nside, spec.rotation)
             else:
                 fields = np.zeros((N_ROWS, stop - start))
@@ -119,15 +125,16 @@ class Checks:
                 fields[:, part[:, 1].astype(np.intp)] = part[:, 2:].T
             if window := make_window(segment, spec.options.nside, fields):
                 windows.append(window)
-        is_worst = fit is not None and _level(fit) > 1.5 * self.kept.get("worst", 0.0)
         return look_at(windows, closely=is_worst or self._name in self._close) if windows else None
 
+    def _place(self, count: int, length: int) -> list[Place]:
+        return place_windows(self._data.selection.pieces(self._segments), count, length)
+
     def _can_read_again(self) -> bool:
-        """For the windows that went by before a checkpoint."""
-        data = self._data
-        return not (
-            data.corrections or data.selection.stretches or self._run.spec.catalog.has_arrays
-        )
+        """Whether this rank, by itself, can get the very samples that are mapped."""
+        data, homes = self._data, {segment.observation.home_rank for segment in self._segments}
+        is_altered = data.corrections or data.selection.stretches
+        return not is_altered and homes <= {None, self._run.team.rank}
 
 
 def judge_outcome(spec: MapSpec, outcome: dict[str, Any]) -> Judgement:

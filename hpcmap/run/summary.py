@@ -30,11 +30,6 @@ def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> d
     used, flagged, non_finite = map(sum, zip(*outcome["counts"].values(), strict=True))
     libraries = [sys.modules.get(name) for name in ("numpy", "h5py", "mpi4py")]
     judgement = judge_outcome(spec, outcome)
-    notes = [*catalog.notes, *judgement.notes]
-    if not spec.noise_known:
-        notes.append("no noise level was given, so cov.fits assumes sigma = 1 for every detector")
-    if "leakage" in options.write and "leakage" not in spec.products:
-        notes.append("there are no leakage files, because no leakage terms were fitted")
     warnings = [
         f"dropped {counts[2]:,} non-finite samples of pair {name!r} that were not flagged"
         for name, counts in outcome["counts"].items()
@@ -42,7 +37,7 @@ def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> d
     ]
     if len(warnings) > 3:
         warnings = [f"dropped {non_finite:,} unflagged non-finite samples of {len(warnings)} pairs"]
-    return {
+    summary = {
         "format": FORMAT,
         "version": VERSION,
         "versions": {"hpcmap": __version__, "python": platform.python_version()}
@@ -74,10 +69,29 @@ def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> d
         "noise_penalty": outcome["noise_penalty"],
         "typical_noise_penalty": outcome.get("typical_noise_penalty"),
         "fit": judgement.fit,
-        "notes": notes,
-        "warnings": warnings + judgement.warnings,
+        "warnings": [*catalog.warnings, *warnings, *judgement.warnings],
         "advice": _advice(spec, outcome, used),
     }
+    return summary | {"notes": [*catalog.notes, *_closing_notes(summary)]}
+
+
+def _closing_notes(summary: dict[str, Any]) -> list[str]:
+    """Those that were not said when the input was opened."""
+    notes, options, fit = [], summary["options"], summary.get("fit", {})
+    chi2 = fit.get("sample_chi2")
+    if not summary["noise_known"]:
+        notes.append("no noise level was given, so cov.fits assumes sigma = 1 for every detector")
+    elif chi2 is not None and chi2 < 0.5 and fit["sample_dof"] > 200:
+        notes.append(f"sample chi2 is {chi2:.3g}: there is less noise than sigma and cov.fits say")
+    if "leakage" in options["write"] and not summary["leakage_files"]:
+        notes.append("there are no leakage files, because no leakage terms were fitted")
+    is_pooled = all(pair.get("sample_chi2") is None for pair in summary["pairs"].values())
+    if chi2 is not None and is_pooled and options["leakage"] != "shared":
+        notes.append(
+            "the pairs were not compared, which here would be slow or need more memory; "
+            "--write coverage asks for it"
+        )
+    return notes
 
 
 def _pair(
@@ -118,7 +132,13 @@ def _advice(spec: MapSpec, outcome: dict[str, Any], used: int) -> list[str]:
 def _remedies(spec: MapSpec, outcome: dict[str, Any], used: int) -> str:
     options, n_terms = spec.options, spec.layout.n_terms
     depth = used / max(sum(outcome["methods"]), 1)
-    remedies = []
+    remedies, is_templated = [], getattr(options, "deproject", False)
+    templates = (
+        f"--spins none{'' if is_templated else ' --deproject'}, which solves "
+        f"{outcome['binnable']:,} pixels and removes leakage by templates, at no cost in noise"
+    )
+    if n_terms and not spec.has_hwp and outcome["binnable"]:
+        remedies.append(f"{templates} (without a plate, spins need many crossing angles)")
     if options.nside > 1 and (depth < 4 * (n_terms + 2) or not n_terms):
         remedies.append(
             f"--nside {options.nside // 2} (a fit has {depth:.3g} samples a pixel on average)"
@@ -191,6 +211,14 @@ def _fit_line(fit: dict[str, Any] | None) -> str:
     return f"{fit['verdict']}; {quote_chi2(fit['sample_chi2'], fit['map_chi2'])}"
 
 
+def _solver_line(solver: dict[str, Any]) -> str:
+    state = "converged" if solver["converged"] else "NOT converged"
+    line = (
+        f"{state} in {solver['iterations']} iteration(s), at a residual of {solver['residual']:.1e}"
+    )
+    return line + (f"; baselines of {solver['baseline_s']:.3g} s" if solver["baseline_s"] else "")
+
+
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     samples, pixels, options = summary["samples"], summary["pixels"], summary["options"]
     spins = ",".join(map(str, options["spins"])) or "none"
@@ -208,7 +236,9 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
         f"({pixels['solved'] / pixels['total']:.1%} of the sky)",
         f"noise:   {_noise_line(summary)}",
         f"fit:     {_fit_line(summary.get('fit'))}",
+        *([f"solver:  {_solver_line(summary['solver'])}"] if summary.get("solver") else []),
         f"cost:    {summary['seconds']['total']:.1f} s on {summary['ranks']} rank(s), "
         f"at most {format_size(summary['peak_memory_bytes'])} each",
+        *(f"note:    {note}" for note in _closing_notes(summary)),
         *(f"advice:  {advice}" for advice in summary["advice"]),
     ]

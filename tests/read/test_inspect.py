@@ -9,6 +9,7 @@ from support.launch import run_hpcmap
 from support.native import write_native
 
 from hpcmap.cli.inspect import command
+from hpcmap.diagnose import preview
 from hpcmap.errors import InputError
 from hpcmap.read import degrees, overview
 from hpcmap.read.streams import PlainColumn
@@ -81,11 +82,11 @@ def test_large_input_is_only_sampled(tmp_path, monkeypatch):
     monkeypatch.setattr(PlainColumn, "read", counting)
     monkeypatch.setattr(degrees, "_GLANCE", 50)
     monkeypatch.setattr(overview, "_FLAG_SAMPLES", 50)
+    monkeypatch.setattr(preview, "_MOST_PAIRS", 1)
     text, _ = inspect(tmp_path)
     share = float(re.search(r"Flagged about ([\d.]+)%", text)[1])
     assert share == pytest.approx(25, abs=3)
-    assert "d1" not in counts
-    assert max(counts.values()) < 0.1 * 40 * len(HWP)
+    assert 0 < counts["d1"] <= max(counts.values()) < 0.1 * 40 * len(HWP)
     assert "and 28 more" in text
     assert "p9 " in inspect(tmp_path, "--all")[0]
 

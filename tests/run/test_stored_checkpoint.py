@@ -29,6 +29,10 @@ def test_version_1_resumes(tmp_path, capsys):
     assert "100% of 60 samples" in capsys.readouterr().err
     fresh = make_maps(tod, **OPTIONS)
     assert resumed.summary["samples"] == fresh.summary["samples"]
+    assert fresh.summary["fit"]["sample_chi2"] > 0
+    assert resumed.summary["fit"]["sample_chi2"] is resumed.summary["fit"]["map_chi2"] is None
+    assert [pair["sample_chi2"] for pair in resumed.summary["pairs"].values()] == [None, None]
+    assert not resumed.gather("chi2")[1::2].any()
     for name in ("maps", "cov", "hits", "binned", "coverage", "leakage/skewed", "leakage/uneven"):
         assert_same_sky(resumed.gather(name), fresh.gather(name), 1e-9)
 
