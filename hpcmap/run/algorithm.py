@@ -6,7 +6,7 @@ from typing import Any
 from hpcmap.run.deproject import Deprojection
 from hpcmap.run.passes import Pass
 from hpcmap.run.pixel_equations import Maps
-from hpcmap.run.subpixel import for_draft, slopes_of
+from hpcmap.run.subpixel import slopes_of
 from hpcmap.run.terms.schedule import fit_terms
 from hpcmap.run.workspace import Workspace
 
@@ -24,7 +24,7 @@ def map_sky(data: Pass, space: Workspace) -> Maps:
         found.append(templates.fit(data))  # six amplitudes a pair, together with Q and U
         data = data.less(templates.subtract)
     if options.subpixel:
-        data = data.less(slopes_of(fit_pixels(for_draft(data), space), data))
+        data = data.less(slopes_of(data, space, fit_pixels))  # of Q and U, from a draft
     parts, outcome = fit_pixels(data, space)
     if terms and "terms" in options.write:
         space.put_terms(data, terms)

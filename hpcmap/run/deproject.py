@@ -9,20 +9,22 @@ from hpcmap.accumulate.pointing import HALF_DIFFERENCE
 from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.base.team import on_every_rank
 from hpcmap.errors import InputError
+from hpcmap.kernels.lanes import WIDTH
 from hpcmap.kernels.memory import BLOCK
 from hpcmap.run.deproject_report import describe_deprojection
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.subpixel import most_template_pixels
 from hpcmap.run.passes import Pass
+from hpcmap.run.restart.stage import Stage
 from hpcmap.run.rounds import Round
 from hpcmap.run.subpixel import Placer
 from hpcmap.run.terms.schedule import fit_terms
 from hpcmap.run.workspace import Workspace
-from hpcmap.subpixel.amplitudes import fit_amplitudes
+from hpcmap.subpixel.amplitudes import Amplitudes, fit_amplitudes
 from hpcmap.subpixel.geometry import NO_PIXEL
 from hpcmap.subpixel.outside_map import replace_temperatures
 from hpcmap.subpixel.owners import OwnedPixels
-from hpcmap.subpixel.temperature import N_TEMPLATES, Templates, add_temperatures
+from hpcmap.subpixel.temperature import N_TEMPLATES, Templates, add_temperatures, make_templates
 from hpcmap.subpixel.template_sums import CONSTANT, TemplateSums
 from hpcmap.terms.kinds.kind import Kind
 from hpcmap.terms.kinds.templates import TemplateTerms
@@ -33,27 +35,39 @@ class Deprojection:
     """One selection's templates, from its half sum or from a file. All of it is collective."""
 
     def __init__(self, data: Pass, space: Workspace) -> None:
-        run, spec, outside = data.run, data.run.spec, data.run.spec.temperature_map
-        self._run, self._pairs = run, {name: i for i, name in enumerate(data.selection.pairs)}
+        spec, outside = data.run.spec, data.run.spec.temperature_map
+        self._run, self._space = data.run, space
+        self._pairs = {name: number for number, name in enumerate(data.selection.pairs)}
         nside = min(spec.options.nside, outside.nside) if outside else spec.options.nside
-        self._place, self._outside_scale = Placer(spec, nside), None
-        tiling = tile_sky(nside, run.team.size)
-        capacity = min(
-            tiling.tiles_per_rank * tiling.tile_pixels,
-            most_template_pixels(space.room - space.sink.nbytes, len(self._pairs), run.n_groups),
+        self._place, stage = Placer(spec, nside), Stage("templates", data, space.folder)
+        if found := stage.found:
+            owned, (polynomials, noise) = stage.load(nside, polynomials=WIDTH, noise=BLOCK)
+            self._templates = Templates(owned, polynomials, noise, found["trust"], found["rms"])
+            self._outside_scale = found["outside_scale"]
+            return
+        owned = self._map_temperature(data, nside)
+        with data.run.stopwatch("solve"):
+            scale = replace_temperatures(owned, outside) if outside else None
+            self._templates = templates = make_templates(owned)
+        self._outside_scale = None if spec.options.fits_terms else scale  # stripes would spoil it
+        found = {"trust": templates.typical_trust, "rms": templates.rms}
+        found["outside_scale"] = self._outside_scale
+        stage.finish(found, owned, polynomials=templates.polynomials, noise=templates.noise)
+
+    def _map_temperature(self, data: Pass, nside: int) -> OwnedPixels:
+        run, space, tiling = self._run, self._space, tile_sky(nside, self._run.team.size)
+        fitting = most_template_pixels(
+            space.room - space.sink.nbytes, len(self._pairs), run.n_groups
         )
-        data = data.again(f"{data.label}: temperature")
-        if spec.options.fits_terms and not outside:  # or stripes in I would become templates
-            data = data.less(fit_terms(data, space)[0].subtract)
+        reading = data.again(f"{data.label}: temperature")
+        if run.spec.options.fits_terms and not run.spec.temperature_map:
+            reading = reading.less(fit_terms(reading, space)[0].subtract)  # no stripes in I
+        capacity = min(tiling.tiles_per_rank * tiling.tile_pixels, fitting)
         owned = OwnedPixels(run.team, nside, capacity, BLOCK)
-        for samples in data:
+        for samples in reading:
             with run.stopwatch("accumulate"):
                 add_temperatures(owned, self._place(samples))
-        with run.stopwatch("solve"):
-            if outside:
-                scale = replace_temperatures(owned, outside)
-                self._outside_scale = None if spec.options.fits_terms else scale
-            self._templates = Templates(owned)
+        return owned
 
     def kinds(self, segments: Segments) -> list[Kind]:
         """For the fit of the terms in time, which would otherwise take up leakage."""
@@ -64,6 +78,17 @@ class Deprojection:
 
     def fit(self, data: Pass) -> dict[str, Any]:
         """Find the amplitudes. Returns keys for the selection's outcome."""
+        stage = Stage("amplitudes", data, self._space.folder)
+        if not (found := stage.found):
+            amplitudes, pairs = self._fit_amplitudes(data), list(self._pairs)
+            outcome = describe_deprojection(
+                self._run.spec, pairs, amplitudes, self._templates, self._outside_scale
+            )
+            stage.finish(found := {"fitted": amplitudes.fitted.tolist(), "outcome": outcome})
+        self._fitted = np.array(found["fitted"])
+        return found["outcome"]
+
+    def _fit_amplitudes(self, data: Pass) -> Amplitudes:
         run, spec = self._run, self._run.spec
         sums = TemplateSums(self._templates, len(self._pairs), run.n_groups)
         reading = data.again(f"{data.label}: templates")
@@ -85,11 +110,7 @@ class Deprojection:
         if not np.isfinite(amplitudes.fitted).all():
             problem = "--deproject cannot hold the data over its variance in float32; rescale it"
             raise on_every_rank(InputError(problem))
-        del self._templates.noise
-        self._fitted = amplitudes.fitted
-        return describe_deprojection(
-            spec, list(self._pairs), amplitudes, self._templates, self._outside_scale
-        )
+        return amplitudes
 
     def subtract(self, samples: Round) -> None:
         """A correction for a pass."""

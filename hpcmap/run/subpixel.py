@@ -1,5 +1,6 @@
 """--subpixel: take the slopes of Q and U, as a draft of the map has them, off every sample."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,16 @@ import numpy as np
 from hpcmap.accumulate.pointing import MODEL_STEP, TAG, Locator
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH
+from hpcmap.kernels.memory import BLOCK
 from hpcmap.read.observation import Samples
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.passes import Correction, Pass
 from hpcmap.run.pixel_equations import Maps
+from hpcmap.run.restart.stage import Stage
 from hpcmap.run.rounds import Round
+from hpcmap.run.workspace import Workspace
 from hpcmap.subpixel.geometry import NO_PIXEL, Placed, find_offsets
-from hpcmap.subpixel.slopes import Slopes
+from hpcmap.subpixel.slopes import fit_planes, subtract_slopes
 
 
 class Placer:
@@ -58,24 +62,32 @@ def _find_pixels(tags: np.ndarray, shift: int, pixels: np.ndarray) -> None:
         pixels[i] = NO_PIXEL
 
 
-def for_draft(data: Pass) -> Pass:
+def slopes_of(
+    data: Pass, space: Workspace, fit_pixels: Callable[[Pass, Workspace], Maps]
+) -> Correction:
+    """From a draft that `fit_pixels` solves. Collective."""
+    run, nside = data.run, data.run.spec.options.nside
+    stage, place = Stage("slopes", data, space.folder), Placer(run.spec, nside)
+    if stage.found:
+        owned, (planes,) = stage.load(nside, planes=BLOCK)
+    else:
+        draft = fit_pixels(_for_draft(data), space).parts
+        with run.stopwatch("solve"):
+            owned, planes = fit_planes(run.team, nside, draft["maps"], draft["cov"])
+        del draft
+        stage.finish({}, owned, planes=planes)
+
+    def subtract(samples: Round) -> None:
+        with run.stopwatch("accumulate"):
+            subtract_slopes(owned, planes, place(samples))
+
+    return subtract
+
+
+def _for_draft(data: Pass) -> Pass:
     """A further reading, for a solve that writes nothing and makes no more than it must."""
     spec = data.run.spec
     products = {name: spec.products[name] for name in ("maps", "hits", "cov")}
     draft = data.again(f"{data.label}: draft")
     draft.run = replace(data.run, spec=replace(spec, products=products, leakage_files={}))
     return draft
-
-
-def slopes_of(draft: Maps, data: Pass) -> Correction:
-    """Collective."""
-    run, nside = data.run, data.run.spec.options.nside
-    with run.stopwatch("solve"):
-        slopes = Slopes(run.team, nside, draft.parts["maps"], draft.parts["cov"])
-    place = Placer(run.spec, nside)
-
-    def subtract(samples: Round) -> None:
-        with run.stopwatch("accumulate"):
-            slopes.subtract(place(samples))
-
-    return subtract

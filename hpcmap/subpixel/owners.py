@@ -1,10 +1,13 @@
 """Values that stay with their pixels' owners, and how any rank reads or adds to those it needs."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hpcmap.accumulate.table import PixelTable, new_table, prefetch_row_number, row_for
 from hpcmap.accumulate.tiles import Tiling, aligned_zeros, local_tile, owner, tile_sky
 from hpcmap.base.team import Team
+from hpcmap.combine.scatter import find_owners
 from hpcmap.kernels.jit import inline, kernel
 from hpcmap.kernels.lanes import WIDTH
 from hpcmap.kernels.memory import BLOCK, load, prefetch, put, read_rows
@@ -61,6 +64,23 @@ class OwnedPixels:
         if _find_rows(self.table, pixels, grow, rows):
             raise MemoryError("more pixels were hit than there is room for")
         return rows
+
+
+def give_to_owners(
+    team: Team, nside: int, pixels: np.ndarray, tables: Iterable[np.ndarray]
+) -> tuple[OwnedPixels, list[np.ndarray]]:
+    """Send these pixels' rows of each table where they belong. No pixel is on two ranks."""
+    owners = np.empty(len(pixels), np.int32)
+    find_owners(tile_sky(nside, team.size), pixels, owners)
+    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=team.size)
+    received = team.exchange(pixels[order], counts)
+    owned = OwnedPixels(team, nside, len(received))
+    owned.rows_of(np.sort(received), grow=True)
+    rows, values = owned.rows_of(received)[: len(received)], []
+    for table in tables:
+        values.append(owned.new_values(table.shape[1]))
+        values[-1][rows] = team.exchange(table.astype(np.float32)[order], counts)
+    return owned, values
 
 
 class Visit:

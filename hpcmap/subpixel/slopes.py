@@ -17,28 +17,30 @@ from hpcmap.subpixel.owners import OwnedPixels, Visit, look_up
 _PLANE = Stencil(reach=1, is_polarised=True, ridge=(0.01,) * 2, ridge_if_cut=(0.1,) * 2)
 
 
-class Slopes:
-    """From this rank's part of a draft's maps.fits and cov.fits. Collective."""
+def fit_planes(
+    team: Team, nside: int, maps: SparseMap, cov: SparseMap
+) -> tuple[OwnedPixels, np.ndarray]:
+    """From this rank's part of a draft: Q and its two slopes, then U and its. Collective."""
+    variances = cov.rows[:, 1] + cov.rows[:, 3]  # negative where UNSEEN
+    solved = np.flatnonzero((variances > 0) & (variances < np.inf) & (cov.rows[:, 0] > 0))
+    solved = solved[np.argsort(maps.pixels[solved])]
+    owned = OwnedPixels(team, nside, len(solved))
+    owned.rows_of(maps.pixels[solved].astype(np.int64), grow=True)
+    values, ideal_weights = np.zeros((owned.n_rows + 1, 3)), np.zeros(owned.n_rows + 1)
+    values[1:, FIRST], values[1:, SECOND] = maps.rows[solved, 1], maps.rows[solved, 2]
+    values[1:, WEIGHT] = 4 / variances[solved].astype(float)
+    ideal_weights[1:] = 1 / cov.rows[solved, 0].astype(float)
+    del variances, solved
+    planes = owned.new_values(BLOCK)
+    for rows, terms, _ in fit_polynomials(owned, values, ideal_weights, _PLANE):
+        planes[rows, :6] = terms.reshape(6, -1).T
+    return owned, planes
 
-    def __init__(self, team: Team, nside: int, maps: SparseMap, cov: SparseMap) -> None:
-        variances = cov.rows[:, 1] + cov.rows[:, 3]  # negative where UNSEEN
-        solved = np.flatnonzero((variances > 0) & (variances < np.inf) & (cov.rows[:, 0] > 0))
-        solved = solved[np.argsort(maps.pixels[solved])]
-        self._owned = owned = OwnedPixels(team, nside, len(solved))
-        owned.rows_of(maps.pixels[solved].astype(np.int64), grow=True)
-        values, ideal_weights = np.zeros((owned.n_rows + 1, 3)), np.zeros(owned.n_rows + 1)
-        values[1:, FIRST], values[1:, SECOND] = maps.rows[solved, 1], maps.rows[solved, 2]
-        values[1:, WEIGHT] = 4 / variances[solved].astype(float)
-        ideal_weights[1:] = 1 / cov.rows[solved, 0].astype(float)
-        del variances, solved
-        self._planes = owned.new_values(BLOCK)
-        for rows, terms, _ in fit_polynomials(owned, values, ideal_weights, _PLANE):
-            self._planes[rows, :6] = terms.reshape(6, -1).T
 
-    def subtract(self, samples: Placed) -> None:
-        """Leave half the difference as if Q and U were those of the pixel's centre."""
-        visit, scratch = Visit(self._owned, samples.pixels), np.empty((2, WIDTH, WIDTH))
-        _subtract(samples, visit.read(self._planes), visit.rows, np.empty(WIDTH, np.int64), scratch)
+def subtract_slopes(owned: OwnedPixels, planes: np.ndarray, samples: Placed) -> None:
+    """Leave half the difference as if Q and U were those of the pixel's centre. Collective."""
+    visit, scratch = Visit(owned, samples.pixels), np.empty((2, WIDTH, WIDTH))
+    _subtract(samples, visit.read(planes), visit.rows, np.empty(WIDTH, np.int64), scratch)
 
 
 @kernel

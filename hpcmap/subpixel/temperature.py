@@ -8,6 +8,8 @@ To second order in the beam, half the difference of a pair holds
 with x along psi. The templates are the factors on the faults, with lengths in pixels.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hpcmap.accumulate.pointing import HALF_SUM, PSI
@@ -54,48 +56,55 @@ def add_temperatures(owned: OwnedPixels, samples: Placed) -> None:
     visit.hand_over(sums, owned.sums[None])
 
 
+@dataclass
 class Templates:
-    """From the sums of `add_temperatures`, which it uses up. Collective.
+    """`noise[row]` is what made-up white noise of the map's level gives for the six templates,
+    at some point of the pixel with psi = 0. Its last column is that noise itself."""
 
-    `noise[row]` is what made-up white noise of the map's level gives for the six templates
-    at some point of the pixel with psi = 0, and then that noise itself.
-    """
+    owned: OwnedPixels
+    polynomials: np.ndarray  # and, in the last column, the trust
+    noise: np.ndarray
+    typical_trust: float
+    rms: list[float]  # of each template
 
-    def __init__(self, owned: OwnedPixels) -> None:
-        owned.sort()
-        self.owned, values = owned, owned.sums[: owned.n_rows + 1]
-        totals = owned.team.sum(np.array([values[1:, FIRST].sum(), values[1:, WEIGHT].sum()]))
-        values[0] = 0
-        for start in range(0, owned.n_rows, _BATCH):
-            part, pixels = values[1 + start :][:_BATCH], owned.pixels[start:][:_BATCH]
-            _to_averages(part)
-            part[:, FIRST] -= totals[0] / (totals[1] or 1)  # a monopole would swamp float32
-            part[:, SECOND] = np.sign(_random(pixels, 0)) / np.sqrt(_or_one(part[:, WEIGHT]))
-        self._polynomials, self.noise = owned.new_values(WIDTH), owned.new_values(BLOCK)
-        squares = np.zeros(N_TEMPLATES)
-        fits = fit_polynomials(owned, values, values[:, WEIGHT], _QUARTIC)
-        for rows, terms, completeness in fits:
-            terms[:, :, values[rows, WEIGHT] == 0] = 0  # a hole in an outside map
-            trust = completeness**_TRUST_POWER * (values[rows, WEIGHT] > 0)
-            self._polynomials[rows] = np.vstack([terms[0], trust]).T
-            self.noise[rows, :N_TEMPLATES] = _somewhere_in(owned.pixels[rows - 1], terms[1]).T
-            squares += _somewhere_in(owned.pixels[rows - 1], terms[0]) ** 2 @ trust
-            self.noise[rows, -1] = values[rows, SECOND]
-        owned.drop_sums()
-        trusts = np.array([self._polynomials[:, _TRUST_COLUMN].sum(dtype=float), owned.n_rows])
-        trust, n_pixels = owned.team.sum(trusts)
-        self.typical_trust = trust / max(n_pixels, 1)
-        self.rms = np.sqrt(owned.team.sum(squares) / (trust or 1))
+    def __post_init__(self) -> None:
         self._values = np.empty((TRUST + 1, 0))
 
     def at(self, samples: Placed, visit: Visit | None = None) -> np.ndarray:
-        """`[template or TRUST, sample]`, until the next call; 0 where there is no temperature."""
+        """`[template or TRUST, sample]` until the next call; 0 off the map. Collective."""
         visit, n = visit or Visit(self.owned, samples.pixels), len(samples.pixels)
         if self._values.shape[1] < n:
             self._values = np.empty((TRUST + 1, n + WIDTH))
-        polynomials, psi = visit.read(self._polynomials), samples.records[PSI, :n]
+        polynomials, psi = visit.read(self.polynomials), samples.records[PSI, :n]
         _evaluate(polynomials, visit.rows, samples.offsets, psi, *_scratch(), self._values)
         return self._values
+
+
+def make_templates(owned: OwnedPixels) -> Templates:
+    """From the sums of `add_temperatures`, which it uses up. Collective."""
+    owned.sort()
+    team, values = owned.team, owned.sums
+    total, weight = team.sum(np.array([values[1:, FIRST].sum(), values[1:, WEIGHT].sum()]))
+    for start in range(0, owned.n_rows, _BATCH):
+        part, pixels = values[1 + start :][:_BATCH], owned.pixels[start:][:_BATCH]
+        _to_averages(part)
+        part[:, FIRST] -= total / (weight or 1)  # a monopole would swamp float32
+        part[:, SECOND] = np.sign(_random(pixels, 0)) / np.sqrt(_or_one(part[:, WEIGHT]))
+    polynomials, noise = owned.new_values(WIDTH), owned.new_values(BLOCK)
+    squares, trusts = np.zeros(N_TEMPLATES), np.zeros(2)
+    for rows, terms, completeness in fit_polynomials(owned, values, values[:, WEIGHT], _QUARTIC):
+        is_seen, pixels = values[rows, WEIGHT] > 0, owned.pixels[rows - 1]
+        terms[:, :, ~is_seen] = 0  # a hole in an outside map
+        trust = completeness**_TRUST_POWER * is_seen
+        polynomials[rows] = np.vstack([terms[0], trust]).T
+        noise[rows, :N_TEMPLATES] = _somewhere_in(pixels, terms[1]).T
+        noise[rows, -1] = values[rows, SECOND]
+        squares += _somewhere_in(pixels, terms[0]) ** 2 @ trust
+        trusts += trust.sum(), is_seen.sum()
+    owned.drop_sums()
+    trust, n_seen = team.sum(trusts).tolist()
+    rms = np.sqrt(team.sum(squares) / (trust or 1)).tolist()
+    return Templates(owned, polynomials, noise, trust / max(n_seen, 1), rms)
 
 
 def _or_one(weights: np.ndarray) -> np.ndarray:

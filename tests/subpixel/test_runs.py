@@ -1,5 +1,6 @@
 """Both options together, through splits, ranks, checkpoints and a memory cap."""
 
+import contextlib
 import json
 from dataclasses import replace
 
@@ -14,11 +15,13 @@ from support.surveys import write_pairs
 from hpcmap import InputError, make_maps
 from hpcmap.base import signals
 from hpcmap.errors import Stopped
+from hpcmap.run import subpixel
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NSIDE = 32
 SKY = SmoothSky(NSIDE)
 BOTH = {"deproject": True, "subpixel": True}
+DESTRIPING = {"destripe": 50, "noise_prior": "none", "tolerance": 1e-10}
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +36,11 @@ def pairs():
 @pytest.fixture(scope="module")
 def tod(pairs, tmp_path_factory):
     return write_pairs(tmp_path_factory.mktemp("tod"), pairs, (10_000,))
+
+
+def flags_for(options):
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    return [*flags, "--deproject", "--subpixel"]
 
 
 def assert_same_result(found, expected, tolerance=1e-5):
@@ -62,23 +70,41 @@ def test_the_ranks_do_not_matter(tod, tmp_path, ranks, groups, kind):
         options["temperature_map"] = tmp_path / "t.fits"
         hp.write_map(options["temperature_map"], SKY.temperature_map(NSIDE), nest=True)
     if kind == "destriped":
-        options |= {"destripe": 50, "noise_prior": "none", "tolerance": 1e-10}
+        options |= DESTRIPING
     make_maps(tod, out=tmp_path / "one", **options, **BOTH)
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
-    flags += ["--deproject", "--subpixel", f"--pair-groups={groups}"]
+    flags = flags_for(options | {"pair_groups": groups})
     run_hpcmap("map", tod, "--out", tmp_path / "many", *flags, ranks=ranks)
     assert_same_result(tmp_path / "many", tmp_path / "one")
 
 
-@pytest.mark.parametrize("more", [{}, {"destripe": 50, "noise_prior": "none", "tolerance": 1e-10}])
-def test_a_stopped_run_goes_on_to_the_same_result(tod, tmp_path, monkeypatch, more):
-    options = {"nside": NSIDE, "dtype": "float64", **BOTH, **more}
+def stop_after(calls, monkeypatch, *arguments, **options):
+    """Whether the run ended by itself, with a signal from that many looks at one on."""
+    looks = iter(range(calls))
+    with monkeypatch.context() as patch, contextlib.suppress(Stopped):
+        patch.setattr(signals, "stop_requested", lambda: next(looks, None) is None)
+        return bool(make_maps(*arguments, **options))
+    return False
+
+
+def test_jobs_too_short_for_two_passes_get_to_the_same_result(tod, tmp_path, monkeypatch):
+    options = {"nside": NSIDE, "dtype": "float64", "split": "pairs", **BOTH}
     make_maps(tod, out=tmp_path / "whole", **options)
-    for resume in (False, True):
-        with monkeypatch.context() as patch, pytest.raises(Stopped):
-            patch.setattr(signals, "stop_requested", lambda: True)
-            make_maps(tod, out=tmp_path / "cut", resume=resume, checkpoint_every=99, **options)
-    make_maps(tod, out=tmp_path / "cut", resume=True, **options)
+    options |= {"out": tmp_path / "cut", "resume": True}
+    jobs = next(n for n in range(1, 30) if stop_after(5, monkeypatch, tod, **options))
+    assert jobs > 5  # a pass over three pairs looks three times
+    assert_same_result(tmp_path / "cut", tmp_path / "whole")
+
+
+@pytest.mark.parametrize("more", [{}, DESTRIPING])
+def test_other_ranks_go_on_from_the_last_pass(tod, tmp_path, monkeypatch, more):
+    options = {"nside": NSIDE, "dtype": "float64", **more}
+    make_maps(tod, out=tmp_path / "whole", **options, **BOTH)
+    fitted, fit_planes = [], subpixel.fit_planes
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(subpixel, "fit_planes", lambda *a: fitted.append(1) or fit_planes(*a))
+        patch.setattr(signals, "stop_requested", lambda: bool(fitted))
+        make_maps(tod, out=tmp_path / "cut", **options, **BOTH)
+    run_hpcmap("map", tod, "--out", tmp_path / "cut", "--resume", *flags_for(options), ranks=2)
     assert_same_result(tmp_path / "cut", tmp_path / "whole")
 
 

@@ -140,7 +140,7 @@ def divide_memory(model: MemoryModel, room: int, *, on_one_node: bool) -> Budget
         local = Allowance(local_waiting, DEEP_DEPTH, min(most_rows, 12 * spec.options.nside**2))
     final_bytes = model.map_row_bytes if model.single_fit else 8 * share_stride(spec.layout)
     return Budget(
-        usable=int(room - model.buffers + _SCRATCH_BYTES),
+        usable=int(room - model.buffers - model.corrections + _SCRATCH_BYTES),
         owned=Allowance(
             int(min(waiting, all_records, reservable)), depth, min(most_rows, model.owned_pixels)
         ),

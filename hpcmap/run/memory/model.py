@@ -70,13 +70,13 @@ class MemoryModel:
         is_deep = options.reduce == "auto" and local_sums <= largest_worth_reducing(n_read)
         self.may_reduce = self.reduces or (is_deep and ranks > 1)
         self.buffers = _BATCH_BYTES + round_length(ranks) * _ROUND_BYTES_PER_SAMPLE
-        resident, fitting = subpixel_bytes(options, len(spec.samples), pixels, self.tile_area)
-        self.buffers += int(resident)
-        self.fitting_templates = fitting - resident
-        self.kept = 0.0
+        below = subpixel_bytes(options, len(spec.samples), pixels, self.tile_area)
+        self.buffers += below.buffers
+        self.corrections, self.fitting_templates = below.resident, below.fitting - below.resident
+        self.kept = self.corrections
         if in_memory:
             n_results = len(spec.selections)
-            self.kept = (n_results - 1) * self.maps + (n_results * len(fits) - 1) * self.leakage
+            self.kept += (n_results - 1) * self.maps + (n_results * len(fits) - 1) * self.leakage
 
     def waiting(self, n_records: float) -> float:
         n_records = min(n_records, self.samples)

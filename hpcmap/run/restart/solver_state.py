@@ -22,9 +22,9 @@ from hpcmap.run.restart.resumable import ResumablePass
 class SolverState:
     """All methods are collective."""
 
-    def __init__(self, data: ResumablePass, work: Path | None) -> None:
+    def __init__(self, data: ResumablePass, work: Path | None, name: str = "terms") -> None:
         assert work is not None
-        self._data, self._team, self._path = data, data.run.team, work / "terms.json"
+        self._data, self._team, self._path = data, data.run.team, work / f"{name}.json"
         self._every_s = data.run.spec.options.checkpoint_every or np.inf
         self._last_saved = time.monotonic()
         self._manifest: dict[str, Any] = {"generation": 0}
@@ -60,7 +60,7 @@ class SolverState:
             with team.together():
                 if team.is_root:
                     write_json(self._path, self._manifest)
-                    for old in set(self._path.parent.glob("terms-*")) - {path.parent}:
+                    for old in set(self._path.parent.glob(f"{self._path.stem}-*")) - {path.parent}:
                         shutil.rmtree(old, ignore_errors=True)
         self._last_saved = time.monotonic()
 
@@ -91,7 +91,7 @@ class SolverState:
         return np.concatenate(parts)
 
     def _part(self, generation: int, rank: int) -> Path:
-        return self._path.with_name(f"terms-{generation}") / f"{rank}.npz"
+        return self._path.with_name(f"{self._path.stem}-{generation}") / f"{rank}.npz"
 
 
 def _damaged(path: Path) -> InputError:

@@ -4,7 +4,7 @@ They are in the fit so that the terms in time do not take up leakage. Their ampl
 measured again, and subtracted, by `hpcmap.run.deproject`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,11 +35,11 @@ class TemplateTerms(Kind):
         segments: Segments,
         team: Team,
         values_at: Callable[[Any], np.ndarray],
-        rms: np.ndarray,
+        rms: Sequence[float],
     ) -> None:
         super().__init__(segments, team)
         self.bounds = share_out(np.ones(len(segments.pairs)), team.size)
-        self._values_at, self._scales = values_at, 1 / np.where(rms > 0, rms, 1)
+        self._values_at, self._scales = values_at, np.array([1 / (one or 1) for one in rms])
         self._scratch = np.zeros(WIDTH, np.int64), np.zeros(BLOCK * WIDTH)
 
     def sets_of(self, baselines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
