@@ -1,5 +1,8 @@
 """The whole path on a small simulated survey, with the truth beside each result."""
 
+import itertools
+import warnings
+from hpcmap.analysis.harmonics import Sphere, cross_power
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +27,19 @@ from hpcmap.simulate import (
 )
 from hpcmap.simulate.load import preset_path
 
+# The same telescope, sampled more sparsely, with a knee at 6 times its spin rate.
+DRIFTING = {
+    "preset": "demo",
+    "nside": 32,
+    "fwhm_arcmin": 300.0,
+    "sample_rate_hz": 0.0151,
+    "noise_uk_sqrt_s": 40.0,
+    "knee_hz": 1e-3,
+    "fmin_hz": 1e-7,
+    "pairs": {"first": {"gain": [1.1, 1.0]}, "second": {"pol_angle_deg": [45.0, 135.0]}},
+}
+_NOISE_EDGES = np.array([2, 5, 9, 14, 21, 31, 45, 65])
+
 
 def run_demo(out: Path, team: Team, *, overwrite: bool) -> str:
     """Collective. Returns the closing text on rank 0."""
@@ -44,18 +60,74 @@ def run_demo(out: Path, team: Team, *, overwrite: bool) -> str:
     options = SpectraOptions(fwhm=simulation.fwhm_arcmin, lmax=simulation.nside + 1)
     spectra = write_spectra(folder, options, team, say)
     report = write_report(folder, team, say)
+    say("mapping a survey with 1/f noise, with and without destriping")
+    noise = _noise_spectra(team)
     paragraphs = []
     with team.together():
         if team.is_root:
             errors = _map_errors(folder, simulation)
             folder.write("demo.png", _picture(simulation, errors, spectra))
+            folder.write("destriping.png", _noise_picture(noise))
             paragraphs = [
                 _errors_table(errors, folder.units),
                 tables.recommendation(faults),
                 _comparison(simulation, faults),
+                _noise_table(noise, out / "destriping.png"),
                 printable(f"Report: {report}"),
             ]
     return "\n\n".join(paragraphs)
+
+
+def _noise_spectra(team: Team) -> dict[str, np.ndarray]:
+    """On rank 0, each map's error power in bands, over that of binned white noise. Collective."""
+    simulation = load_simulation(DRIFTING)
+    nside, spectra = simulation.nside, {}
+    sphere, sky = Sphere(nside), input_sky(simulation)[1:]
+    modes = 2 * np.arange(_NOISE_EDGES[-1]) + 1
+    for labels, destripe in (("binned", "cleaned"), None), (("destriped", "both"), "auto"):
+        with warnings.catch_warnings():
+            if destripe is None:  # the stripes are there on purpose
+                warnings.simplefilter("ignore", UserWarning)
+            result = make_maps(
+                observe(simulation, team),
+                nside=nside,
+                comm=team.comm,
+                write="binned,coverage",
+                destripe=destripe,
+            )
+        maps = result.gather("binned"), result.gather()[1:]
+        (_, qq, _, uu), ratio = result.gather("cov"), result.gather("coverage")[2]
+        for label, values in zip(labels, maps, strict=True) if team.is_root else ():
+            white = np.mean((qq + uu) / ratio) * sphere.pixel_area
+            alms = sphere.analyse(values - sky, 2, len(modes) - 1)
+            power = sum(cross_power(alm, alm) for alm in alms) * modes / white
+            total, count = (np.add.reduceat(row, _NOISE_EDGES[:-1]) for row in (power, modes))
+            spectra[label] = total / count
+    return spectra
+
+
+def _noise_table(spectra: dict[str, np.ndarray], picture: Path) -> str:
+    rows = [["l", *(f"{low}-{high - 1}" for low, high in itertools.pairwise(_NOISE_EDGES))]]
+    rows += [[label, *(f"{ratio:,.1f}" for ratio in bands)] for label, bands in spectra.items()]
+    return (
+        "With 1/f noise and a gain mismatch, the error power of Q and U over that of white noise\n"
+        f"({printable(str(picture))}):\n{tables.aligned(rows)}"
+    )
+
+
+@plots.drawing()
+def _noise_picture(spectra: dict[str, np.ndarray]) -> bytes:
+    figure = Figure((6.5, 4))
+    axes, ell = figure.subplots(), (_NOISE_EDGES[:-1] + _NOISE_EDGES[1:] - 1) / 2
+    colours = (plots.BINNED, plots.CLEANED, *plots.COLOURS[3:1:-1])
+    for (label, bands), colour in zip(spectra.items(), colours, strict=True):
+        axes.plot(ell, bands, "o-", ms=3, c=colour, label=label)
+    axes.axhline(1, c=plots.QUIET, lw=0.6)
+    axes.set(xlabel=plots.MULTIPOLE, ylabel="error power of Q and U, over binned white noise")
+    axes.set_title("1/f noise and a gain mismatch")
+    plots.logarithmic(axes, "xy")
+    axes.legend()
+    return plots.as_png(figure)
 
 
 def _map_errors(folder: ResultFolder, simulation: Simulation) -> dict[str, np.ndarray]:

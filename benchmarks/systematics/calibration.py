@@ -1,9 +1,10 @@
 """Are the errors of `hpcmap identify` honest? From time streams, over many skies and noises.
 
-python -m benchmarks.systematics.calibration full|cut|balloon
+python -m benchmarks.systematics.calibration full|cut|balloon|stripes|destriped
 """
 
 import tempfile
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,7 @@ from hpcmap.simulate import Simulation, injected_faults, load_simulation, observ
 
 NSIDE = 32
 CLEAN_PAIRS = 3
+FMIN_HZ, OFFSET = 1e-7, 1000.0  # the offsets are in units of the white noise
 # Shared equally between the detectors, so that the pair's mean gain is 1.
 FAULTY = {
     "gain": [1.005, 0.995],
@@ -37,6 +39,7 @@ class Case:
     survey: dict[str, Any]
     sigma: tuple[float, float]  # uK in a sample
     sigma_is_given: bool = True
+    knee_hz: float = 0.0  # of 1/f noise, which comes with offsets
     cut_deg: float = 0.0  # half-width of a band about a tilted equator
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -44,7 +47,9 @@ class Case:
 SATELLITE = {"preset": "demo", "sample_rate_hz": 0.0101}
 CASES = {
     "full": Case(SATELLITE, (15.0, 15.0)),
-    "cut": Case(SATELLITE | {"sky": {"dipole": True}}, (24.0, 8.0), False, 25.0),
+    "cut": Case(SATELLITE | {"sky": {"dipole": True}}, (24.0, 8.0), False, cut_deg=25.0),
+    "stripes": Case(SATELLITE, (15.0, 15.0), knee_hz=1e-3),
+    "destriped": Case(SATELLITE, (15.0, 15.0), knee_hz=1e-3, options={"destripe": "auto"}),
     "balloon": Case(
         {"preset": "lspe", "sample_rate_hz": 0.2403, "sky": {"dipole": True}},
         (24.0, 8.0),
@@ -75,7 +80,15 @@ def _simulation(case: Case, seed: int) -> Simulation:
 
 def _noisy(name: str, samples: Samples, case: Case, rng: np.random.Generator) -> hpcmap.Pair:
     height = healpy.ang2vec(samples.theta, samples.phi) @ (0.866, 0.0, 0.5)
-    noise = rng.normal(size=(2, len(height))) * np.array(case.sigma)[:, None]
+    noise = rng.normal(size=(2, len(height)))
+    rate_hz, model = case.survey["sample_rate_hz"], {}
+    if case.knee_hz:
+        frequency = np.fft.rfftfreq(len(height), 1 / rate_hz)
+        shape = np.sqrt((frequency + case.knee_hz) / (frequency + FMIN_HZ))
+        noise = np.fft.irfft(np.fft.rfft(noise) * shape, len(height))
+        noise += rng.normal(size=(2, 1)) * OFFSET
+        model = {"knee_hz": (case.knee_hz,) * 2, "noise_slope": (1, 1), "fmin_hz": (FMIN_HZ,) * 2}
+    noise *= np.array(case.sigma)[:, None]
     return hpcmap.Pair(
         name,
         samples.theta,
@@ -86,6 +99,8 @@ def _noisy(name: str, samples: Samples, case: Case, rng: np.random.Generator) ->
         hwp=samples.hwp,
         flags=np.abs(height) < np.sin(np.radians(case.cut_deg)),
         sigma=case.sigma if case.sigma_is_given else None,
+        sample_rate_hz=rate_hz,
+        **model,
     )
 
 
@@ -94,6 +109,7 @@ def _noisy(name: str, samples: Samples, case: Case, rng: np.random.Generator) ->
 @click.option("--realisations", default=100)
 def main(name: str, realisations: int) -> None:
     case = CASES[name]
+    warnings.simplefilter("ignore", UserWarning)  # the misfit of `stripes` is its purpose
     with tempfile.TemporaryDirectory() as folder:
         faulty, clean = zip(*(realise(case, n, folder) for n in range(realisations)), strict=True)
     rows = [["fault", "injected", "error", "pull mean", "pull width", "clean mean", "clean width"]]

@@ -26,6 +26,7 @@ def command(source: str, out: Path | None, seed: int | None, overwrite: bool, sh
     from hpcmap.cli.launch import world
     from hpcmap.simulate.files import size_on_disk, write_simulation
     from hpcmap.simulate.load import as_toml, load_simulation
+    from hpcmap.simulate.sky_map import sky_notes
 
     team = world()
     with team.together():
@@ -35,7 +36,11 @@ def command(source: str, out: Path | None, seed: int | None, overwrite: bool, sh
     if show or out is None:
         report = as_toml(simulation)
     else:
-        write_simulation(simulation, out, team, overwrite, Progress(team))
+        progress = Progress(team)
+        with team.together():
+            for note in sky_notes(simulation.sky) if team.is_root else ():
+                progress.say(note)
+        write_simulation(simulation, out, team, overwrite, progress)
         report = printable(
             f"Wrote {simulation.n_samples:,} samples for each of "
             f"{', '.join(pair.name for pair in simulation.pairs)} to {out / 'tod'} "

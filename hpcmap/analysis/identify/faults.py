@@ -64,12 +64,13 @@ def identify_faults(
         files, spins = _leakage_files(folder), _spins_tested(folder.summary)
         threshold = false_alarm / (len(files) * len(spins))
         mine = {name: folder.open(files[name]) for name in list(files)[team.rank :: team.size]}
+    correlated = bool(folder.summary.get("solver") or folder.misfit(("offsets", "drifts")))
     notes: list[str] = []
     about: dict[str, Any] = {}
     with team.together():
         if mine:
             say("taking derivatives of the temperature map")
-            model = LeakageModel(_temperature(folder, mask, notes), spins)
+            model = LeakageModel(_temperature(folder, mask, notes), spins, correlated=correlated)
             temperature, nside = model.temperature, model.temperature.sphere.nside
             about = {"nside": nside, "bright": temperature.bright_share, "notes": notes}
             depth = _depth(folder, nside)[temperature.pixels]

@@ -32,12 +32,20 @@ class SpinFit:
 
 
 class LeakageModel:
-    """The templates of one temperature map, which serve every pair."""
+    """The templates of one temperature map, which serve every pair.
 
-    def __init__(self, temperature: Temperature, spins: Iterable[int]) -> None:
-        self.temperature = temperature
+    The jackknife cannot see noise that regions share. So where the noise is `correlated`, as
+    stripes are, scales above a region's size are weighted down.
+    """
+
+    def __init__(
+        self, temperature: Temperature, spins: Iterable[int], *, correlated: bool = False
+    ) -> None:
+        self.temperature, sphere = temperature, temperature.sphere
+        region_rad = np.sqrt(len(temperature.pixels) * sphere.pixel_area / REGIONS)
+        knee = min(np.pi / region_rad, sphere.nside / 2) if correlated else 0
         self.templates: dict[int, Templates] = {
-            spin: make_templates(temperature, spin) for spin in spins
+            spin: make_templates(temperature, spin, knee) for spin in spins
         }
 
     def fit(self, terms: list[Term]) -> tuple[dict[int, SpinFit], list[np.ndarray]]:
@@ -49,19 +57,26 @@ class LeakageModel:
             return {}, residuals
         size = sum(place.size for place in places.values())
         matrices, vectors = np.zeros((len(regions), size, size)), np.zeros((len(regions), size))
-        for term in terms:
-            index = _unknowns(term, places)
-            block = np.ix_(index, index)
-            for matrix, vector, region in zip(matrices, vectors, regions, strict=True):
-                probe = self._design(term, region, places, "probe") * term.weights[region]
-                matrix[block] += probe @ self._design(term, region, places).T
-                vector[index] += probe @ term.values[region]
+        spans = {spin: slice(place.min(), place.max() + 1) for spin, place in places.items()}
+        for matrix, vector, region in zip(matrices, vectors, regions, strict=True):
+            rows = {spin: self.templates[spin].rows(region) for spin in places}
+            for term in terms:
+                designs = {
+                    spin: _design(rows[spin], term.responses[spin][region], spin)
+                    for spin in places.keys() & term.responses
+                }
+                for spin, (_, probe) in designs.items():
+                    weighted = probe * term.weights[region]
+                    vector[spans[spin]] += weighted @ term.values[region]
+                    for other, (signal, _) in designs.items():
+                        matrix[spans[spin], spans[other]] += weighted @ signal.T
 
         amplitudes, fits = self._solve(matrices, vectors, places, freedom)
-        for term, residual in zip(terms, residuals, strict=True):
-            own = amplitudes[_unknowns(term, places)]
-            for region in regions:
-                residual[region] -= own @ self._design(term, region, places)
+        for spin, place in places.items():
+            field = self.templates[spin].field(np.array([1, -1j])[: len(place)] @ amplitudes[place])
+            for term, residual in zip(terms, residuals, strict=True):
+                if spin in term.responses:
+                    residual -= (field * term.responses[spin]).real
         return fits, residuals
 
     def _solve(
@@ -134,22 +149,11 @@ class LeakageModel:
             size += places[spin].size
         return places
 
-    def _design(
-        self, term: Term, region: slice, places: dict[int, np.ndarray], kind: str = "signal"
-    ) -> np.ndarray:
-        """A row for each of the term's unknowns."""
-        rows = [np.empty((0, region.stop - region.start))]
-        for spin, response in term.responses.items():
-            if spin in places:
-                seen = self.templates[spin].rows(kind, region) * response[region]
-                rows += [seen.real, seen.imag] if spin else [seen.real]
-        return np.concatenate(rows)
 
-
-def _unknowns(term: Term, places: dict[int, np.ndarray]) -> np.ndarray:
-    return np.array(
-        [n for spin in term.responses if spin in places for n in places[spin].flat], int
-    )
+def _design(rows: np.ndarray, response: np.ndarray, spin: int) -> np.ndarray:
+    """The signal and the probe, each with a row for each of the spin's unknowns."""
+    seen = rows * response
+    return np.concatenate([seen.real, seen.imag] if spin else [seen.real], axis=1, dtype=float)
 
 
 def spin_weight(terms: list[Term], spin: int, n_pixels: int) -> np.ndarray:

@@ -32,20 +32,31 @@ class Templates:
     smooth: np.ndarray  # patterns that are fitted and set aside
     smooth_columns: np.ndarray
 
-    def rows(self, kind: str, region: slice) -> np.ndarray:
-        """The signal or the probe of each shape, then the smooth patterns."""
-        smooth = self.smooth[:, self.smooth_columns[region]]
-        return np.concatenate([getattr(self, kind)[:, region], smooth])
+    def rows(self, region: slice) -> np.ndarray:
+        """The signals and the probes, each followed by the smooth patterns."""
+        n_shapes, columns = len(self.shapes), self.smooth_columns[region]
+        rows = np.empty((2, n_shapes + len(self.smooth), len(columns)), self.signal.dtype)
+        rows[0, :n_shapes], rows[1, :n_shapes] = self.signal[:, region], self.probe[:, region]
+        rows[:, n_shapes:] = self.smooth.take(columns, axis=1)
+        return rows
+
+    def field(self, amplitudes: np.ndarray) -> np.ndarray:
+        """The sum of the signals and smooth patterns, with these complex amplitudes."""
+        field = np.einsum("i,ij", amplitudes[len(self.shapes) :], self.smooth)[self.smooth_columns]
+        for amplitude, signal in zip(amplitudes, self.signal, strict=False):
+            field += amplitude * signal
+        return field
 
 
-def make_templates(temperature: Temperature, spin: int) -> Templates:
+def make_templates(temperature: Temperature, spin: int, knee: float = 0) -> Templates:
+    """Below the multipole `knee`, the probes count less and less."""
     nside = temperature.sphere.nside
     ell = np.arange(3 * nside)
     shapes = _shapes(spin, nside)
     signal = [_derivative(temperature, spin, row * _fade(ell / nside - 2)) for row in shapes]
     probe = [
         _derivative(temperature, spin, row)
-        for row in _blind_to_white_noise(shapes[:, : 2 * nside + 1], temperature)
+        for row in _blind_to_white_noise(shapes[:, : 2 * nside + 1], temperature, knee)
     ]
     return Templates(shapes, np.array(signal), np.array(probe), *_smooth_terms(temperature, spin))
 
@@ -74,7 +85,7 @@ def _shapes(spin: int, nside: int) -> np.ndarray:
     return np.array([leading, leading * ell * (ell + 1) / nside**2][: 2 if spin <= 2 else 1])
 
 
-def _blind_to_white_noise(shapes: np.ndarray, temperature: Temperature) -> np.ndarray:
+def _blind_to_white_noise(shapes: np.ndarray, temperature: Temperature, knee: float) -> np.ndarray:
     """The shapes, changed as cheaply as can be so that any flat spectrum sums to nothing.
 
     Noise in T would otherwise dilute every amplitude. And when the two detectors differ in
@@ -83,6 +94,7 @@ def _blind_to_white_noise(shapes: np.ndarray, temperature: Temperature) -> np.nd
     """
     ell, spectrum = np.arange(shapes.shape[1]), temperature.spectrum
     band = _fade(3 * ell / ell[-1] - 2) * (ell >= 2) * _skylike(temperature)[: len(ell)]
+    band *= ell**2 / np.maximum(ell**2 + knee**2, 1)
     counted = shapes * (2 * ell + 1) * band
     cheapest = shapes / smoothed_spectrum(spectrum)[: len(ell)]
     amounts = np.linalg.lstsq(counted @ cheapest.T, counted @ shapes.T)[0]

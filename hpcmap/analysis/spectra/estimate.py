@@ -55,7 +55,7 @@ def estimate_spectra(
     noise = _noise_method(folder, options.noise, splits, notes)
     nside = min(folder.nside, 2048 if (options.lmax or 0) <= 4096 else 4096)
     beam, lmax = _beam_and_lmax(options, nside, notes)
-    mask = read_mask(options.mask, nside, folder.summary["frame"]) if options.mask else None
+    mask = read_mask(options.mask, nside, folder.summary["frame"], notes) if options.mask else None
 
     nulls = {}
     for split in splits:
@@ -213,7 +213,10 @@ def _warnings(folder: ResultFolder, noise: str, nulls: dict[str, Any]) -> list[s
 
 
 def _beam_and_lmax(options: SpectraOptions, nside: int, notes: list[str]) -> tuple[np.ndarray, int]:
-    beam = read_beam(options.beam) if options.beam else gaussian_beam(options.fwhm or 0, 3 * nside)
+    if options.beam:
+        beam = read_beam(options.beam, notes)
+    else:
+        beam = gaussian_beam(options.fwhm or 0, 3 * nside)
     if options.fwhm is None and not options.beam:
         notes.append("The spectra are still smoothed by the beam. Give --fwhm or --beam.")
 
