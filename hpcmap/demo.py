@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from hpcmap.analysis.harmonics import Sphere, cross_power
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 from hpcmap.analysis import plots, tables
 from hpcmap.analysis.commands import open_folder, write_faults, write_report, write_spectra
 from hpcmap.analysis.folder import STOKES, ResultFolder
+from hpcmap.analysis.harmonics import Sphere, cross_power
 from hpcmap.analysis.report.sky_view import symmetric_limits, whole_sky
 from hpcmap.analysis.spectra.estimate import SpectraOptions
 from hpcmap.api import make_maps
@@ -33,7 +33,7 @@ DRIFTING = {
     "nside": 32,
     "fwhm_arcmin": 300.0,
     "sample_rate_hz": 0.0151,
-    "noise_uk_sqrt_s": 40.0,
+    "noise_uk_sqrt_s": 8.0,
     "knee_hz": 1e-3,
     "fmin_hz": 1e-7,
     "pairs": {"first": {"gain": [1.1, 1.0]}, "second": {"pol_angle_deg": [45.0, 135.0]}},
@@ -46,15 +46,17 @@ def run_demo(out: Path, team: Team, *, overwrite: bool) -> str:
     say = Progress(team).say
     with team.together():
         simulation = load_simulation(preset_path("demo"))
-    make_maps(
-        observe(simulation, team),
-        nside=simulation.nside,
-        comm=team.comm,
-        out=out,
-        write="all",
-        overwrite=overwrite,
-        progress=True,
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the model does not fit")  # said below, with its reason
+        make_maps(
+            observe(simulation, team),
+            nside=simulation.nside,
+            comm=team.comm,
+            out=out,
+            write="all",
+            overwrite=overwrite,
+            progress=True,
+        )
     folder = open_folder(out, team)
     faults = write_faults(folder, team, say)
     options = SpectraOptions(fwhm=simulation.fwhm_arcmin, lmax=simulation.nside + 1)
@@ -69,7 +71,7 @@ def run_demo(out: Path, team: Team, *, overwrite: bool) -> str:
             folder.write("demo.png", _picture(simulation, errors, spectra))
             folder.write("destriping.png", _noise_picture(noise))
             paragraphs = [
-                _errors_table(errors, folder.units),
+                _errors_table(errors, folder),
                 tables.recommendation(faults),
                 _comparison(simulation, faults),
                 _noise_table(noise, out / "destriping.png"),
@@ -86,8 +88,7 @@ def _noise_spectra(team: Team) -> dict[str, np.ndarray]:
     modes = 2 * np.arange(_NOISE_EDGES[-1]) + 1
     for labels, destripe in (("binned", "cleaned"), None), (("destriped", "both"), "auto"):
         with warnings.catch_warnings():
-            if destripe is None:  # the stripes are there on purpose
-                warnings.simplefilter("ignore", UserWarning)
+            warnings.filterwarnings("ignore", "the model does not fit")  # on purpose
             result = make_maps(
                 observe(simulation, team),
                 nside=nside,
@@ -138,12 +139,17 @@ def _map_errors(folder: ResultFolder, simulation: Simulation) -> dict[str, np.nd
     }
 
 
-def _errors_table(errors: dict[str, np.ndarray], units: str) -> str:
+def _errors_table(errors: dict[str, np.ndarray], folder: ResultFolder) -> str:
     rows = [
-        [f"{label} map", f"{np.sqrt(np.nanmean(error**2)):.3f} {units}"]
+        [f"{label} map", f"{np.sqrt(np.nanmean(error**2)):.3f} {folder.units}"]
         for label, error in errors.items()
     ]
-    return "Error of Q and U against the input sky (rms):\n" + tables.aligned(rows)
+    return (
+        f"Error of Q and U against the input sky (rms):\n{tables.aligned(rows)}\n"
+        f"Sample chi^2 is {folder.summary['fit']['sample_chi2']:.1f}, and the report says that the "
+        "model does not fit: these faults are\nso large that their change within a pixel "
+        "outweighs the noise."
+    )
 
 
 def _comparison(simulation: Simulation, record: dict[str, Any]) -> str:

@@ -159,6 +159,13 @@ def test_the_demo_on_two_ranks(tmp_path):
     error = found - input_sky(load_simulation("demo"))[1:]
     assert cleaned == pytest.approx(np.sqrt(np.mean(error**2)), abs=1e-3)
     assert binned > 3 * cleaned
+    table = dict(
+        re.findall(r"^(binned|cleaned|destriped|both) +([\d.]+(?: +[\d.]+)+)$", text, re.M)
+    )
+    power = {label: np.array(row.split(), float) for label, row in table.items()}
+    assert power["cleaned"][0] > 5 * power["both"][0]  # the stripes
+    assert power["destriped"][-1] > 2 * power["both"][-1]  # the leakage
+    assert np.all(power["binned"] > power["both"]) and (tmp_path / "destriping.png").exists()
     pairs = json.loads((tmp_path / "identify.json").read_text())["pairs"]
     rows = np.array(re.findall(r" (\S+) +(\S+) \+- (\S+)", text), float)
     assert len(rows) == 5 * len(pairs)
