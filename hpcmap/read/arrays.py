@@ -1,6 +1,7 @@
 """Time streams that the caller already holds in memory."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
@@ -101,7 +102,10 @@ def observe_arrays(
     """Tell every rank what the others hold; the data stays where it is. Collective."""
     with team.together():
         own, own_notes = [_observe(pair, team) for pair in pairs], Notes()
+        stretches = Counter(o.pairs[0].name for o in own)
         for o in own:
+            if team.size > 1 and stretches[o.pairs[0].name] == 1:
+                o.part_of = o.pairs[0].name
             check_precision(o.angles, o.n_samples, o.label, own_notes)
     shares = team.allgather(([replace(o, streams={}) for o in own], own_notes))
     everyone = [own if rank == team.rank else share[0] for rank, share in enumerate(shares)]

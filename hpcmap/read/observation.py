@@ -82,6 +82,7 @@ class Observation(ABC):
     sample_rate_hz: float | None
     start_time_s: float = 0.0
     home_rank: int | None = None  # set if only that rank can read it
+    part_of: str | None = None  # names the whole observation, if other ranks may hold the rest
     has_azimuth: bool = False
     rate_is_assumed: bool = False  # sample_rate_hz is a default, not the data's own
     shared_bytes: int = 0  # of what its pairs have in common, such as the boresight

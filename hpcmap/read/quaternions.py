@@ -51,7 +51,8 @@ def angle_buffer(n_samples: int) -> np.ndarray:
 
 
 def _flat(quaternions: np.ndarray) -> np.ndarray:
-    return np.require(quaternions, np.float64, ["C", "A", "W"]).reshape(-1)
+    flat = np.ascontiguousarray(quaternions, np.float64).reshape(-1)
+    return flat if flat.flags.behaved else flat.copy()
 
 
 @inline

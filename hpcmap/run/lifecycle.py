@@ -19,6 +19,7 @@ from hpcmap.run.map_spec import MapSpec, make_spec
 from hpcmap.run.memory.budget import count_groups, default_cap, make_budget, what_would_do
 from hpcmap.run.memory.coverage import widest_coverage
 from hpcmap.run.memory.model import MemoryModel
+from hpcmap.run.memory.shared_reads import keep_shared
 from hpcmap.run.passes import Bookmark, Pass, Run
 from hpcmap.run.restart.checkpoint import Checkpoints
 from hpcmap.run.restart.resumable import ResumablePass
@@ -74,11 +75,13 @@ def run_maps(
         )
         for note in spec.catalog.notes:
             progress.say(f"note: {note}")
-        cap = options.memory or default_cap(team)
+        cap = options.memory or default_cap(team, process_bytes)
         n_groups = _agree_on_groups(spec, team, cap - process_bytes)
         group = stack.enter_context(team.split(n_groups))
         stack.callback(close_observations, spec)
         overhead = int(team.max(np.array([process_bytes + input_bytes(spec, group)]))[0])
+        if not options.fits_terms:  # which needs all the room to hold the samples
+            overhead += keep_shared(spec, group.size, cap - overhead)
         budget = make_budget(spec, team, cap, overhead + kept_bytes(spec, team.size), n_groups)
         sink = FolderSink(folder, team, plain_options(spec.options)) if folder else MemorySink()
         mail = None

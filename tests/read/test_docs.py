@@ -14,7 +14,8 @@ from hpcmap.read.catalog import MAX_PAIRS
 from hpcmap.read.options import ReadOptions
 
 PAGE = (TESTS.parent / "docs/input.md").read_text(encoding="utf-8")
-WRITER, PIPELINE = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+PAGES = PAGE + (TESTS.parent / "docs/pipelines.md").read_text(encoding="utf-8")
+WRITER, *_, PIPELINE = re.findall(r"```python\n(.*?)```", PAGES, re.DOTALL)
 
 
 def test_ten_lines_write_a_native_file(tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from hpcmap.read.litebird.observation import Layout, LitebirdObservation, Plate,
 from hpcmap.read.noise_shape import NoiseShape, noise_shape
 from hpcmap.read.pairing import Detector, Quaternion, is_rotation, name_bands
 from hpcmap.read.stored import Scan, refuse_derived, unpacking_bytes
-from hpcmap.read.streams import check_shape, column, rows
+from hpcmap.read.streams import check_shape, column, rows, shape_of
 from hpcmap.read.workspace import workspace
 
 DETECTOR_KEYS = (
@@ -72,6 +72,7 @@ def describe(
             raise InputError(f"{label}: {cause}") from None
     by_row = [rows(source, name) for name in (*contents.components, *["pointings"] * (not table))]
     table_rows = contents.n_samples * table.rate_hz / contents.rate_hz if table else 0
+    mount_names = map(mount_name, range(len(records)))
     has_hwp_angle = contents.has_hwp and contents.plate is None
     observation = kind(
         label=label,
@@ -96,6 +97,7 @@ def describe(
         writer=contents.writer,
         table=table,
         plate=contents.plate,
+        mounts_move=bool(table) and any(shape_of(source, name)[0] > 1 for name in mount_names),
     )
     if records and contents.n_samples:
         _check_radians(observation, scan)

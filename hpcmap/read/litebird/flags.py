@@ -1,5 +1,7 @@
 """litebird_sim's run-length flags."""
 
+import bisect
+
 import numpy as np
 
 from hpcmap.errors import InputError
@@ -10,7 +12,7 @@ from hpcmap.read.streams import read_whole
 from hpcmap.read.workspace import workspace
 
 GLOBAL = "global_flags"
-_NONE = np.empty(0, np.int64)
+_FEW_EDGES = 32  # so few are quicker without NumPy, and small enough to remember
 
 
 def flags_name(row: int) -> str:
@@ -21,39 +23,41 @@ class Runs:
     """A dataset that holds the lengths of runs in its first row and their flags in the second."""
 
     def __init__(self, source: Source, name: str, n_samples: int, mask: int | None) -> None:
-        self._ends = self._lengths = self._flagged = _NONE
-        facts, label = workspace.facts(source), source.label
-        if mask == 0 or not (name in facts or _is_present(source, name)):
-            return
-        table = read_whole(source, name)
-        if table.ndim != 2 or len(table) != 2:
-            raise InputError(f"{label}: dataset {name} has shape {table.shape}, not (2, runs)")
-        flagged = is_flagged(table[1], mask)
-        if np.count_nonzero(flagged):
-            self._flagged = flagged
-            self._lengths = _lengths(table[0], flagged, n_samples, name, label)
-            self._ends = self._lengths.cumsum()
+        known = workspace.facts(source).setdefault(Runs, {})
+        if (edges := known.get(name)) is None:
+            edges = b"" if mask == 0 else _flagged_stretches(source, name, n_samples, mask)
+            if len(edges) <= 8 * _FEW_EDGES:
+                workspace.learn(known, name, edges, PLACE_BYTES + len(edges))
+        self._edges = memoryview(edges).cast("q")  # the start and stop of each flagged stretch
 
     def read(self, start: int, stop: int) -> np.ndarray | None:
         """None if no sample from start to stop is flagged."""
-        if not len(self._ends):
+        first = bisect.bisect(self._edges, start) & ~1
+        edges = self._edges[first : (bisect.bisect_left(self._edges, stop) + 1) & ~1]
+        if not edges:
             return None
-        if start == 0 and stop == self._ends[-1]:
-            return self._flagged.repeat(self._lengths)
-        first, last = np.searchsorted(self._ends, [start, stop - 1], side="right")
-        flagged = self._flagged[first : last + 1]
-        if not flagged.any():
-            return None
-        return np.repeat(flagged, np.diff(self._ends[first:last], prepend=start, append=stop))
+        if len(edges) > _FEW_EDGES:
+            lengths = np.diff(np.clip(edges, start, stop), prepend=start, append=stop)
+            return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
+        flagged = np.zeros(stop - start, bool)
+        for k in range(0, len(edges), 2):
+            flagged[max(edges[k] - start, 0) : edges[k + 1] - start] = True
+        return flagged
 
 
-def _is_present(source: Source, name: str) -> bool:
-    facts = workspace.facts(source)
-    if (Runs, name) in facts:
-        return False
-    if not (is_present := name.encode() in workspace.file(source).id):
-        workspace.learn(facts, (Runs, name), False, PLACE_BYTES)
-    return is_present
+def _flagged_stretches(source: Source, name: str, n_samples: int, mask: int | None) -> bytes:
+    if name not in workspace.facts(source) and name.encode() not in workspace.file(source).id:
+        return b""
+    table = read_whole(source, name)
+    if table.ndim != 2 or len(table) != 2:
+        raise InputError(f"{source.label}: dataset {name} has shape {table.shape}, not (2, runs)")
+    flagged = is_flagged(table[1], mask)
+    if not len(runs := flagged.nonzero()[0]):
+        return b""
+    lengths = _lengths(table[0], flagged, n_samples, name, source.label)
+    edges = lengths.cumsum()[runs].repeat(2)
+    edges[::2] -= lengths[runs]
+    return edges.tobytes()
 
 
 def _lengths(

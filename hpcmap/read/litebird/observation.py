@@ -60,6 +60,7 @@ class LitebirdObservation(StoredObservation):
     writer: tuple[int, int]  # MPI rank and size
     table: Table | None  # None if the pointing is stored
     plate: Plate | None  # None if there is none, or if its angles are stored
+    mounts_move: bool  # on the focal plane, for at least one detector
     partner_files: tuple[Origin, ...] = ()
     table_lead_s: float = 0.0  # how long before the first sample the table starts
     plate_lead_s: float = 0.0
@@ -91,7 +92,9 @@ class LitebirdObservation(StoredObservation):
         from hpcmap.read.quaternions import angle_buffer, interpolate
 
         boresight = SharedColumn(self.source, TABLE, column)
-        mount = workspace.stream(self.source, mount_name(row), column, shared=False)
+        fixed, mount = np.array([self.detectors[row].quaternion]), None
+        if self.mounts_move:
+            mount = workspace.stream(self.source, mount_name(row), column, shared=False)
         step = table.rate_hz / self.sample_rate_hz
         angles, block = angle_buffer(stop - start), max(1, int(_MOST_ROWS / step))
         for begin in range(0, stop - start, block):
@@ -99,10 +102,9 @@ class LitebirdObservation(StoredObservation):
             place = self.table_lead_s * table.rate_hz + (start + begin) * step
             low = min(max(math.floor(place), 0), table.n_rows - 2)
             high = min(max(math.floor(place + (len(span) - 1) * step), low) + 2, table.n_rows)
-            moving = mount.shape[0] > 1
             interpolate(
                 boresight.read(low, high, "boresight"),
-                mount.read(low, high, "mount") if moving else mount.read(0, 1, "mount"),
+                mount.read(low, high, "mount") if mount and mount.length > 1 else fixed,
                 place - low,
                 step,
                 -math.pi / 2,

@@ -108,7 +108,10 @@ def _set_pairs(
         pairs, usable = _find_pairs(usable, contents.elsewhere, plane, observation, own)
         row_of = {name: row for row, name in enumerate(contents.detectors)}
         described = [
-            _pair(pair, usable, row_of, plane, sigmas, noise, observation.has_hwp) for pair in pairs
+            _pair(pair, usable, row_of, plane, sigmas, noise, observation.has_hwp)
+            if usable[pair.second] in row_of
+            else (PairModel(pair.name, band=plane.detectors[usable[pair.first]].band), None)
+            for pair in pairs
         ]
         models, layouts = (scan.shared(tuple(both[k] for both in described)) for k in (0, 1))
         scan.remembered[key] = models, layouts, own.notes, noise  # `noise` keeps its id its own
@@ -161,7 +164,9 @@ def _find_pairs(
     observation: ToastObservation,
     scan: Scan,
 ) -> tuple[list[Partners], list[str]]:
-    """The pairs that are here, and the names that they index."""
+    """The pairs that start here, and the names that they index. Only one that is not to be
+    mapped may have its second detector on another rank.
+    """
     label, n_here = observation.label, len(usable)
     names = [*usable, *(name for name in elsewhere if name in plane.detectors)]
     key = id(plane), tuple(names)
@@ -179,7 +184,7 @@ def _find_pairs(
             'data by time: observation.redistribute(1, times="times", override_sample_sets=None) '
             'for each observation. Or simulate with detset_key="pixel"'
         )
-    pairs = [pair for pair in pairs if max(pair.first, pair.second) < n_here]
+    pairs = [pair for pair in pairs if pair.first < n_here]
     note_pairing(pairs, [names[index] for index in alone if index < n_here], label, scan.notes)
     for text, concerned in plane.remarks:
         scan.notes.add(text, label, concerned)
