@@ -61,7 +61,8 @@ class Deprojection:
         )
         reading = data.again(f"{data.label}: temperature")
         if run.spec.options.fits_terms and not run.spec.temperature_map:
-            reading = reading.less(fit_terms(reading, space)[0].subtract)  # no stripes in I
+            terms, _ = fit_terms(data, space, name="first_terms")  # or I would have stripes
+            reading = reading.less(terms.subtract)
         capacity = min(tiling.tiles_per_rank * tiling.tile_pixels, fitting)
         owned = OwnedPixels(run.team, nside, capacity, BLOCK)
         for samples in reading:

@@ -36,7 +36,9 @@ def describe_deprojection(
     """Keys for a selection's outcome."""
     nside, outside = templates.owned.nside, spec.temperature_map
     scales = (60 * math.degrees(pixel_size(nside))) ** np.array(list(_FAULTS.values()))
-    entries = {}
+    entries, is_spoilt = {}, amplitudes.is_sum_unlike_map and not outside
+    if is_spoilt:
+        scales = scales * np.nan
     for pair, name in enumerate(pairs):
         values, errors = amplitudes.faults[pair] * scales, amplitudes.errors[pair] * scales
         entries[name] = {
@@ -58,7 +60,19 @@ def describe_deprojection(
             "cannot be told from polarisation that follows T. It stays in the maps, and "
             "deprojection gives only each pair's departure from it"
         )
-    if len(noisy := _too_noisy(spec, amplitudes)):
+    if spec.options.fits_terms:
+        notes.append(
+            "the errors in deprojection take the terms in time as known, so with 1/f noise they "
+            "can be several times too small"
+        )
+    if is_spoilt:
+        remedy = "shorter baselines" if spec.options.destripe else "--destripe observation or auto"
+        warnings.append(
+            "the pairs' sums disagree with the temperature map made from them, so its templates "
+            "may leave leakage, and deprojection gives no amplitudes. For offsets or drifts use "
+            f"{remedy}, or a --temperature-map; for a beam of under two pixels, a higher --nside"
+        )
+    elif len(noisy := _too_noisy(spec, amplitudes)):
         spins = "--spins 0,1,2" if spec.has_hwp else "--spins 0,1"
         warnings.append(
             f"the templates are too noisy to stand alone for {listed([pairs[p] for p in noisy], 3)}"

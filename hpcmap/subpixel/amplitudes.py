@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcmap.subpixel.temperature import CROSS, N_TEMPLATES, PLUS
-from hpcmap.subpixel.template_sums import DATA, N_REGIONS, TemplateSums
+from hpcmap.subpixel.temperature import CROSS, N_TEMPLATES, PLUS, POINTING_X, POINTING_Y
+from hpcmap.subpixel.template_sums import CONSTANT, DATA, N_REGIONS, TemplateSums
 
 _RIDGE = 1e-6  # of each template's own power: above the rounding of the float32 sums
 _SMALLEST_PIVOT = 1e-4  # of a pixel's weight; for the same reason
@@ -29,6 +29,7 @@ class Amplitudes(NamedTuple):
     errors: np.ndarray
     noise_share: np.ndarray  # of the power that is subtracted
     is_detected: np.ndarray  # some amplitude is clearly not 0
+    is_sum_unlike_map: bool  # so the templates are not the temperature that the samples saw
     lacks_plate: bool  # and so the ellipticity that the pairs have in common is held at 0
 
 
@@ -68,7 +69,8 @@ def fit_amplitudes(sums: TemplateSums, noise_limit: float, shared_noise: np.ndar
 
     chi2 = totals[:, DATA, DATA].sum() - absorbed[n, n] - fitted @ right
     freedom = sums.n_samples.sum() - n_sky[0]
-    noise = sums.noise * np.clip(chi2 / max(freedom, 1), 0, noise_limit)
+    level = max(chi2, 0) / max(freedom, 1)
+    noise, is_unlike = sums.noise * min(level, noise_limit), _is_sum_unlike_map(sums, level)
     # 1 for a template that the sky and the other templates take nothing of; 0 if it is held.
     inflation = (np.diag(inverse) * powers.ravel()).reshape(n_pairs, DATA)
     is_measured = (inflation > 1e-3) & (inflation < 1 / _MOSTLY_SKY)
@@ -80,7 +82,24 @@ def fit_amplitudes(sums: TemplateSums, noise_limit: float, shared_noise: np.ndar
     faults, errors, shares = map(np.array, zip(*found, strict=True))
     stands_out = np.abs(fitted) > _DETECTED_SIGMA * np.sqrt((shifts**2).sum(axis=0))
     is_detected = (stands_out & is_measured)[:, :N_TEMPLATES].any(axis=1)
-    return Amplitudes(fitted, faults, errors, shares, is_detected, lacks_plate)
+    return Amplitudes(fitted, faults, errors, shares, is_detected, is_unlike, lacks_plate)
+
+
+def _is_sum_unlike_map(sums: TemplateSums, level: float) -> bool:
+    """Whether half the sum departs from the map by over half the map's step from pixel to pixel.
+
+    `level` is the white variance that the difference shows, per unit of weight.
+    """
+    totals, seen = sums.products.sum(axis=1), sums.n_samples > 0
+    weights, (first, second) = totals[seen, CONSTANT, CONSTANT], sums.sum_misfit[seen].T
+    if not seen.any():
+        return False
+    half_steps = np.sum(totals[:, POINTING_X, POINTING_X] + totals[:, POINTING_Y, POINTING_Y])
+    mean, white = first.sum() / weights.sum(), level * sums.n_samples.sum()
+    between_pairs = weights @ (first / weights - mean) ** 2
+    excess = second.sum() - mean * first.sum() - white
+    has_offsets = between_pairs > max(half_steps, _DETECTED_SIGMA**2 * level * len(weights))
+    return bool(has_offsets or excess > max(half_steps, white))
 
 
 def _whitened(sums: TemplateSums) -> Iterator[tuple[slice, np.ndarray]]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcmap.accumulate.pointing import HALF_DIFFERENCE, PSI
+from hpcmap.accumulate.pointing import HALF_DIFFERENCE, HALF_SUM, PSI
 from hpcmap.accumulate.tiles import aligned_zeros
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH, spread, sqrt, where
@@ -37,7 +37,7 @@ _PIXEL_WIDTH = 24
 _PRODUCTS = np.tril_indices(VECTOR)
 _PLATE_COS, _PLATE_SIN, _RESPONSE, _SAMPLES = range(36, 40)
 _REGION_WIDTH = 40
-_FEWEST_BLOCKS = 4 * N_REGIONS
+_FEWEST_BLOCKS = 64  # so they are large, and hold noise that is correlated along the scan
 _BATCH = 1 << 14
 
 
@@ -48,7 +48,9 @@ class TemplateSums:
         self._templates, owned = templates, templates.owned
         self.team, self.pixels = owned.team, owned.pixels
         n_pixels = int(self.team.sum(np.array([owned.n_rows]))[0])
-        self._block_shift = max((n_pixels // _FEWEST_BLOCKS).bit_length() - 1, 0) & ~1
+        self._block_shift = max((n_pixels // _FEWEST_BLOCKS).bit_length() - 1, 0)
+        # Of half the sum less the temperature map: the weighted sum, and that of its square.
+        self.sum_misfit = np.zeros((n_pairs, 2, WIDTH))
         self._regions = np.zeros((n_pairs, N_REGIONS, _REGION_WIDTH))
         shape = n_groups, owned.n_rows + 1, _PIXEL_WIDTH
         self._turn = aligned_zeros(math.prod(shape)).reshape(shape)
@@ -63,7 +65,16 @@ class TemplateSums:
         values, added = self._templates.at(samples, visit), visit.blank(self._turn)
         regions = self.region_of(samples.pixels)
         scratch = np.empty(WIDTH, np.int64), np.empty((2, _REGION_WIDTH, WIDTH))
-        _add(samples, values, visit.rows, regions, added, self._regions[pair], *scratch)
+        _add(
+            samples,
+            values,
+            visit.rows,
+            regions,
+            added,
+            self._regions[pair],
+            self.sum_misfit[pair],
+            *scratch,
+        )
         visit.hand_over(added, self._turn, group)
 
     def finish_turn(self, pairs: Sequence[int]) -> None:
@@ -80,6 +91,7 @@ class TemplateSums:
     def finish(self) -> None:
         del self._turn
         self.team.sum(self.noise)
+        self.sum_misfit = self.team.sum(self.sum_misfit.sum(axis=2))
         totals = self.team.sum(self._regions).sum(axis=1)
         self.products = np.empty((*self._regions.shape[:2], VECTOR, VECTOR))  # [pair, region]
         for rows, columns in (_PRODUCTS, _PRODUCTS[::-1]):
@@ -90,7 +102,7 @@ class TemplateSums:
         self.phasors = phasors / np.where(totals[:, _RESPONSE] > 0, totals[:, _RESPONSE], 1)
 
     def region_of(self, pixels: np.ndarray) -> np.ndarray:
-        """A region is several blocks of pixels, far apart."""
+        """A region is a block of pixels, or a few that are far apart."""
         return (pixels.astype(np.int64) >> self._block_shift) * 2654435761 >> 25 & N_REGIONS - 1
 
 
@@ -118,6 +130,7 @@ def _add(
     regions: np.ndarray,
     pixel_sums: np.ndarray,
     region_sums: np.ndarray,
+    sum_misfit: np.ndarray,
     starts: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
@@ -131,6 +144,9 @@ def _add(
         put(vector, CONSTANT, spread(1.0))
         put(vector, DATA, where(is_used, field(records, HALF_DIFFERENCE, first), 0.0))
         c, s = sky_response(samples, first)
+        misfit = where(is_used, field(records, HALF_SUM, first) - 2.0 * get(vector, GAIN), 0.0)
+        put(sum_misfit, 0, get(sum_misfit, 0) + weight * misfit)
+        put(sum_misfit, 1, get(sum_misfit, 1) + weight * misfit * misfit)
 
         for k in range(VECTOR):
             put(sums, k, weight * c * get(vector, k))

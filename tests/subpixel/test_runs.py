@@ -95,6 +95,16 @@ def test_jobs_too_short_for_two_passes_get_to_the_same_result(tod, tmp_path, mon
     assert_same_result(tmp_path / "cut", tmp_path / "whole")
 
 
+def test_both_solves_of_a_destriped_run_go_on_where_they_stopped(pairs, tmp_path, monkeypatch):
+    tod = write_pairs(tmp_path / "tod", pairs[:1])
+    options = {"nside": NSIDE, "dtype": "float64", "deproject": True, **DESTRIPING}
+    solver = make_maps(tod, out=tmp_path / "whole", **options).summary["solver"]
+    options |= {"out": tmp_path / "cut", "resume": True}
+    looks = solver["all_iterations"] // 2
+    assert next(n for n in range(1, 12) if stop_after(looks, monkeypatch, tod, **options)) > 3
+    assert_same_result(tmp_path / "cut", tmp_path / "whole")
+
+
 @pytest.mark.parametrize("more", [{}, DESTRIPING])
 def test_other_ranks_go_on_from_the_last_pass(tod, tmp_path, monkeypatch, more):
     options = {"nside": NSIDE, "dtype": "float64", **more}

@@ -173,6 +173,18 @@ def test_baselines_do_not_take_up_the_leakage(faulty, striped, temperature, tmp_
     assert rms(polarisation_of(result)) < 1.3 * rms(polarisation_of(floor))
 
 
+@pytest.mark.parametrize("is_drifting", [False, True])
+def test_offsets_that_print_into_the_temperature_give_no_false_amplitudes(is_drifting):
+    """They are the same in both detectors, so the difference shows nothing."""
+    pairs = [DARK.observe(k, depth=10, faults=FAULTS, noise=(3.0, 3.0)) for k in (1, 2)]
+    assert np.isfinite(reported(make_maps(pairs, NSIDE, deproject=True), "p1")).all()
+    offset = 200 * (np.arange(len(pairs[0].psi)) // 20 % 2 - 0.5 if is_drifting else 1)
+    pairs[0] = replace(pairs[0], d1=pairs[0].d1 + offset, d2=pairs[0].d2 + offset)
+    result = make_maps(pairs, NSIDE, deproject=True)
+    assert np.isnan(reported(result, "p1")).all()
+    assert any("--destripe observation" in text for text in result.summary["warnings"])
+
+
 def test_the_runs_own_temperature_is_destriped_first(striped):
     result = make_maps([striped], NSIDE, destripe=2, noise_prior="none", deproject=True)
     np.testing.assert_allclose(reported(result, "p1")[0], FAULTS, rtol=0.05)

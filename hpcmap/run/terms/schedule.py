@@ -57,22 +57,24 @@ class Position:
 
 
 def fit_terms(
-    data: Pass, space: Workspace, more_kinds: MoreKinds | None = None
+    data: Pass, space: Workspace, more_kinds: MoreKinds | None = None, name: str = "terms"
 ) -> tuple[FittedTerms, dict[str, Any]]:
-    """The terms, and what the summary is to say of them. Collective."""
+    """The terms, and what the summary says of them. `name` is for checkpoints. Collective."""
     room, work = space.room - space.sink.nbytes, space.folder
     with (
         data.run.stopwatch("terms"),
-        contextlib.closing(_Schedule(data, room, work, more_kinds or (lambda _: []))) as fit,
+        contextlib.closing(_Schedule(data, room, work, more_kinds or (lambda _: []), name)) as fit,
     ):
         return fit.run()
 
 
 class _Schedule:
-    def __init__(self, data: Pass, room: float, work: Path | None, more_kinds: MoreKinds) -> None:
+    def __init__(
+        self, data: Pass, room: float, work: Path | None, more_kinds: MoreKinds, name: str
+    ) -> None:
         self._data, self._room, self._work, self._more_kinds = data, room, work, more_kinds
         self._team, self._options = data.run.team, data.run.spec.options
-        self._state = SolverState(data, work) if isinstance(data, ResumablePass) else None
+        self._state = SolverState(data, work, name) if isinstance(data, ResumablePass) else None
         stored = self._state.read() if self._state else None
         self._at, self._is_resumed = Position(**stored or {}), stored is not None
         self._priors = Priors(data.run.spec, data.selection.pairs, self._at.fitted_noise)
