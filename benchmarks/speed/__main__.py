@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 import hpcmap
-from benchmarks.speed import commands, in_memory, many_ranks
+from benchmarks.speed import commands, destriping, in_memory, many_ranks
 from benchmarks.speed.measure import Bench
 
 BENCHMARKS = {
@@ -26,6 +26,13 @@ BENCHMARKS = {
         commands.memory,
         commands.stages_2048,
         commands.sky_2048,
+        destriping.destripe_64,
+        destriping.destripe_512,
+        destriping.destripe_growth,
+        destriping.destripe_kinds,
+        destriping.destripe_iterations,
+        destriping.destripe_two_ranks,
+        destriping.destripe_2048,
         many_ranks.counts,
         many_ranks.model,
     )

@@ -17,8 +17,15 @@ def rate_for(nside: int) -> float:
     return 160 * nside / 2048
 
 
-def samples(start: int, stop: int, rate_hz: float) -> np.ndarray:
-    """Rows of FIELDS; the detectors see white noise."""
+def drifting_noise(rng: np.random.Generator, n: int, knee: float, slope: float = 1) -> np.ndarray:
+    """Two detectors of unit white level. The knee is in cycles a sample."""
+    cycles = np.maximum(np.fft.rfftfreq(n), 1 / n)
+    shape = np.sqrt(1 + (knee / cycles) ** slope)
+    return np.fft.irfft(np.fft.rfft(rng.standard_normal((2, n))) * shape, n)
+
+
+def samples(start: int, stop: int, rate_hz: float, knee_hz: float = 0) -> np.ndarray:
+    """Rows of FIELDS; the detectors see noise alone."""
     simulation = load_simulation(
         {"preset": "epic", "sample_rate_hz": rate_hz, "duration_days": 1e4}
     )
@@ -29,18 +36,28 @@ def samples(start: int, stop: int, rate_hz: float) -> np.ndarray:
         block[:3] = scan_pointing(simulation, first, last)[:3]
         block[3] = np.arange(first, last) * _PLATE_STEP_RAD % (2 * np.pi)
         block[4:] = np.random.default_rng(first).standard_normal((2, last - first))
+    if knee_hz:
+        rows[4:] = drifting_noise(np.random.default_rng(start), stop - start, knee_hz / rate_hz)
     return rows
 
 
 def write_files(
-    folder: Path, n_samples: int, rate_hz: float, *, n_files: int = 10, dtype: str = "float64"
+    folder: Path,
+    n_samples: int,
+    rate_hz: float,
+    *,
+    n_files: int = 10,
+    dtype: str = "float64",
+    knee_hz: float = 0,
 ) -> list[Path]:
     """Native files of one pair, in order of time."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"tod-{index:04}.h5" for index in range(n_files)]
     for index, path in enumerate(paths):
         start, stop = (n_samples * k // n_files for k in (index, index + 1))
-        write_file(path, samples(start, stop, rate_hz).astype(dtype, copy=False), rate_hz, start)
+        write_file(
+            path, samples(start, stop, rate_hz, knee_hz).astype(dtype, copy=False), rate_hz, start
+        )
     return paths
 
 

@@ -1,14 +1,11 @@
 """hpcmap, with the options in the environment variable OPTIONS, as JSON."""
 
-import json
-import os
-
 import numpy as np
 import timing
 
 import hpcmap
 
-OPTIONS = json.loads(os.environ.get("OPTIONS", "{}"))
+OPTIONS = timing.OPTIONS
 N_PAIRS = OPTIONS.pop("n_pairs", 1)
 TURN = 1000  # samples that a pair gets in one go, so that each covers the whole sky
 
@@ -17,13 +14,25 @@ def load(rows: np.ndarray) -> list[hpcmap.Pair]:
     pairs = []
     for index in range(N_PAIRS):
         own = rows.reshape(len(rows), -1, TURN)[:, index::N_PAIRS]
-        theta, phi, psi, hwp, d1, d2 = np.array(own).reshape(len(rows), -1)
-        pairs.append(hpcmap.Pair(f"p{index}", theta, phi, psi, d1, d2, hwp=hwp))
+        own = np.array(own).reshape(len(rows), -1)
+        for part in np.array_split(own, timing.N_OBSERVATIONS, axis=1):
+            theta, phi, psi, hwp, d1, d2 = part
+            more = {"hwp": hwp, "sample_rate_hz": timing.RATE_HZ}
+            if "ground_step" in OPTIONS:
+                more["azimuth"] = 0.35 * np.sin(np.arange(len(hwp)) / timing.RATE_HZ / 20) + 2
+            pairs.append(hpcmap.Pair(f"p{index}", theta, phi, psi, d1, d2, **more))
     return pairs
 
 
 def solve(pairs: list[hpcmap.Pair], nside: int) -> np.ndarray:
-    return hpcmap.make_maps(pairs, nside, **OPTIONS).gather("maps")[1:]
+    result = hpcmap.make_maps(pairs, nside, **OPTIONS)
+    if solver := result.summary.get("solver"):
+        timing.FIGURES.update(
+            {key: solver[key] for key in ("iterations", "residual", "held_bytes")}
+        )
+        timing.FIGURES["sum_iterations"] = solver["sum"]["iterations"]
+        timing.FIGURES["iterate_s"] = result.summary["seconds"]["iterate"]
+    return result.gather("maps")[1:]
 
 
 timing.main(load, solve)

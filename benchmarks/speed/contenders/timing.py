@@ -1,6 +1,7 @@
 """What every contender's script does around its map-maker. Needs numpy alone."""
 
 import json
+import os
 import re
 import sys
 import time
@@ -11,6 +12,9 @@ from typing import Any
 import numpy as np
 
 _WARM_UP = 200_000
+OPTIONS = json.loads(os.environ.get("OPTIONS", "{}"))
+RATE_HZ, N_OBSERVATIONS = OPTIONS.pop("rate_hz", 1.0), OPTIONS.pop("n_observations", 1)
+FIGURES: dict[str, float] = {}  # that `solve` adds to the report
 
 
 def _status_bytes(name: str) -> int:
@@ -55,6 +59,8 @@ def main(load: Callable[[np.ndarray], Any], solve: Callable[[Any, int], np.ndarr
                 "seconds": seconds,
                 "first_call_s": warm_up_s[0] - warm_up_s[1],
                 "extra_bytes": extra_bytes,
+                "peak_bytes": before + extra_bytes,
+                **FIGURES,
             }
         )
     )

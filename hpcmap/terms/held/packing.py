@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmap.accumulate.arcs import NARROWEST
+from hpcmap.combine.scatter import join_ranges
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH
 from hpcmap.terms.held.arrivals import PIXEL, PSI, RADIANS_PER_UNIT, ROW
@@ -22,7 +23,7 @@ FIRST_BLOCK, FIRST_PIXEL, CHUNK_STEP = range(3)
 
 X_PER_UNIT = 2.0**-30  # in a narrow cell, PSI holds the place in the arc
 _WIDE_DEPTH = 384
-_CHUNK_CELLS, _CHUNK_SAMPLES, _MOST_CHUNK_SAMPLES = 64, 2048, 1 << 14
+_MOST_CHUNK_CELLS, _MOST_CHUNK_SAMPLES = 96, 1 << 14
 
 
 class Plan(NamedTuple):
@@ -41,11 +42,10 @@ def pack(
     order = np.argsort(keys)
     keys = keys[order]
     starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
-    depths, pixels = np.diff(starts), keys[starts[:-1]] >> 32
-    pixels = np.cumsum(np.diff(pixels, prepend=pixels[0]) != 0)
+    starts, depths, pixels = _by_depth_of_pixel(starts, keys[starts[:-1]] >> 32)
     narrow, chunk = np.zeros(len(depths), np.int64), np.empty(len(depths), np.int64)
     if max_arc >= 0:
-        _move_to_arcs(words, order, starts, max_arc, narrow)
+        _move_to_arcs(words, order, starts, depths, max_arc, narrow)
     chunks = np.empty((_choose_chunks(pixels, depths, chunk) + 1, 3), np.int32)
     cells = np.argsort((chunk << 41) + (narrow << 40) - np.minimum(depths, _WIDE_DEPTH))
     blocks = np.empty((len(cells), 4), np.int32)
@@ -54,36 +54,49 @@ def pack(
     chunks[:, FIRST_PIXEL] = [*pixels[np.flatnonzero(np.diff(chunk, prepend=-1))], pixels[-1] + 1]
     plan = Plan(chunks, blocks[:n_blocks].copy(), np.empty((n_blocks, WIDTH), np.int32))
     sources = np.full(int(chunks[-1, CHUNK_STEP]) * WIDTH, -1, np.int64)
-    _place_samples(plan, first_cell, cells, pixels, starts, order, sources)
+    _place_samples(plan, first_cell, cells, pixels, starts, depths, order, sources)
     columns = [own_pages(sources.shape, np.int32) for _ in range(ROW, words.shape[1])]
     for word, column in enumerate(columns, ROW):
         _copy_word(words, word, sources, column)
     return plan, columns
 
 
+def _by_depth_of_pixel(edges: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each cell's start, depth and pixel, with the pixels renumbered from the deepest down.
+
+    Even a small chunk then has cells of similar depth, and little padding.
+    """
+    firsts = np.flatnonzero(np.diff(pixels, prepend=-1, append=-1))
+    order = np.argsort(-np.diff(edges[firsts]))
+    n_cells = np.diff(firsts)[order]
+    cells = join_ranges(firsts[order], n_cells)
+    return edges[cells], np.diff(edges)[cells], np.repeat(np.arange(len(order)), n_cells)
+
+
 @kernel
 def _move_to_arcs(
-    words: np.ndarray, order: np.ndarray, starts: np.ndarray, max_arc: float, narrow: np.ndarray
+    words: np.ndarray, order: np.ndarray, starts: np.ndarray, depths: np.ndarray, max_arc: float, narrow: np.ndarray
 ) -> None:
     for cell in range(len(narrow)):
         origin, low, high = words[order[starts[cell]], PSI], 0, 0
-        for i in order[starts[cell] : starts[cell + 1]]:
+        for i in order[starts[cell] : starts[cell] + depths[cell]]:
             offset = int(np.int32(words[i, PSI] - origin))  # the shorter way round
             low, high = min(low, offset), max(high, offset)
         if (high - low) * RADIANS_PER_UNIT <= max_arc:
             narrow[cell] = 1
             scale = 1 / (max((high - low) / 2, NARROWEST / RADIANS_PER_UNIT) * X_PER_UNIT)
-            for i in order[starts[cell] : starts[cell + 1]]:
+            for i in order[starts[cell] : starts[cell] + depths[cell]]:
                 from_middle = np.int32(words[i, PSI] - origin) - (high + low) / 2
                 words[i, PSI] = np.rint(from_middle * scale)
 
 
 @kernel
 def _choose_chunks(pixels: np.ndarray, depths: np.ndarray, chunk: np.ndarray) -> int:
+    # The more a pixel's cells differ, the more there must be to choose from.
+    least = min(WIDTH * len(pixels) // (pixels[-1] + 1), _MOST_CHUNK_CELLS)
     n_chunks, n_cells, n_samples = 1, 0, 0
     for cell in range(len(pixels)):
-        fills_blocks = n_cells >= _CHUNK_CELLS and (-n_cells % WIDTH) * 16 <= n_cells
-        is_enough = fills_blocks and n_samples >= _CHUNK_SAMPLES
+        is_enough = n_cells >= least and (-n_cells % WIDTH) * 16 <= n_cells
         if (is_enough or n_samples >= _MOST_CHUNK_SAMPLES) and pixels[cell] != pixels[cell - 1]:
             n_chunks, n_cells, n_samples = n_chunks + 1, 0, 0
         chunk[cell] = n_chunks - 1
@@ -128,6 +141,7 @@ def _place_samples(
     cells: np.ndarray,
     pixels: np.ndarray,
     starts: np.ndarray,
+    depths: np.ndarray,
     order: np.ndarray,
     sources: np.ndarray,
 ) -> None:
@@ -139,7 +153,7 @@ def _place_samples(
             cell = cells[first_cell[block] + lane]
             plan.pixels[block, lane] = pixels[cell]
             slot = np.int64(plan.blocks[block, FIRST_STEP]) * WIDTH + lane
-            for i in range(starts[cell], starts[cell + 1]):
+            for i in range(starts[cell], starts[cell] + depths[cell]):
                 sources[np.uint64(slot)] = order[np.uint64(i)]
                 slot += spacing
 

@@ -40,23 +40,34 @@ class Store:
     ) -> None:
         self.shelf, self.basis, self.rcond = shelf, basis, rcond
         self.n_samples = arrivals.n_samples
-        self.baseline, self.scales = arrivals.rows()
-        self.segment = segments.of_baselines(self.baseline).astype(np.int32)
-        self.roots = self._for_rows(np.sqrt(segments.weight))
-        self.gains = self._for_rows(np.abs(segments.response[0]))
-        self.sum_response = segments.response[1] * np.exp(-1j * np.angle(segments.response[0]))
-        fit_of_row = np.zeros(1, np.int64) if is_shared else segments.pair[self.segment]
+        arrived = arrivals.rows()
+        fit_of_row = np.zeros(1, np.int32)
+        if len(segments.pairs) > 1 and not is_shared:
+            fit_of_row = segments.pair.astype(np.int32)[segments.of_baselines(arrived.baseline)]
+        # Each part gets rows of its own, whose amplitudes then lie together in the cache.
+        sources, renumbered = [np.zeros(1, np.int32)], np.zeros(len(arrived.baseline), np.int32)
+        n_rows = 1
         self._stored: list[_Stored] = []
         self.n_pixels = self.n_unknowns = n_slots = 0
         self._largest = np.ones(4, np.int64)  # of a chunk's blocks and steps; a bin's pixels, slots
         for words in arrivals.bins():
             plan, columns = pack(words, fit_of_row, max_arc)
+            found = np.empty(len(words), np.int32)
+            sources.append(found[: _renumber(words, renumbered, n_rows, found)].copy())
+            n_rows += len(sources[-1])
+            columns[0][:] = renumbered[columns[0]]
             sizes = np.diff(plan.chunks, axis=0).max(axis=0)[[FIRST_BLOCK, CHUNK_STEP]]
             n_pixels = int(plan.chunks[-1, FIRST_PIXEL])
             self._largest = np.maximum(self._largest, [*sizes, n_pixels, len(columns[0])])
             self.n_pixels, n_slots = self.n_pixels + n_pixels, n_slots + len(columns[0])
             shelved = dict(enumerate(map(shelf.put, columns), ROW))
             self._stored.append(_Stored(list(map(shelf.put, plan)), shelved, []))
+        source = np.concatenate(sources)
+        self.baseline, self.scales = arrived.baseline[source], arrived.scales.take(source, axis=0)
+        self.segment = segments.of_baselines(self.baseline).astype(np.int32)
+        self.roots = self._for_rows(np.sqrt(segments.weight))
+        self.gains = self._for_rows(np.abs(segments.response[0]))
+        self.sum_response = segments.response[1] * np.exp(-1j * np.angle(segments.response[0]))
         blocks, steps, pixels, slots = self._largest.tolist()
         stride = (basis.n_terms + 3) * WIDTH
         self.scratch = Scratch(
@@ -163,6 +174,17 @@ class Part:
         pixels = np.repeat(plan.pixels, plan.blocks[:, N_STEPS], axis=0).reshape(-1)
         response = self.response() * store.sum_response[store.segment[self.rows]]
         return response.real * q[pixels] + response.imag * u[pixels]
+
+
+@kernel
+def _renumber(words: np.ndarray, renumbered: np.ndarray, first: int, found: np.ndarray) -> int:
+    """List a bin's rows, and number them from `first`. A row's samples are still together."""
+    count = 0
+    for i in range(len(words)):
+        if i == 0 or words[i, ROW] != words[i - 1, ROW]:
+            found[count], renumbered[words[i, ROW]] = words[i, ROW], first + count
+            count += 1
+    return count
 
 
 @kernel
