@@ -6,6 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from hpcmap.terms.vectors import combine
+
 _PATIENCE = 100  # iterations without a new lowest residual; or half of all so far, if more
 
 
@@ -51,7 +53,8 @@ def solve(
     if not state.alignment:
         state.began_at = state.iterations
     state.ending, residual, is_true = "", true_residual(), True
-    lowest, best, best_at = np.inf, state.solution.copy(), state.iterations
+    lowest, best_at, length = np.inf, state.iterations, 0.0
+    best: np.ndarray | None = None  # None while the solution itself is the best
     while True:
         step = system.precondition(residual)
         alignment, square = system.dots((residual, step), (residual, residual))
@@ -63,19 +66,22 @@ def solve(
             residual, is_true = true_residual(), True  # the updated one drifts from it
             continue
         if state.residual < lowest:
-            lowest, best_at, best[:] = state.residual, state.iterations, state.solution
+            lowest, best_at, best = state.residual, state.iterations, None
+        elif best is None:
+            best = state.solution - length * state.direction
         if state.iterations - state.began_at >= max_iterations:
             state.ending = "out of iterations"
             return
-        state.direction *= alignment / state.alignment if state.alignment else 0.0
-        state.direction += step
+        combine(alignment / state.alignment if state.alignment else 0.0, state.direction, 1.0, step)
         change = system.apply(state.direction)
         curvature, slope = system.dots((state.direction, change), (state.direction, residual))
         if not curvature > 0 or state.iterations - best_at > max(_PATIENCE, best_at // 2):
             # Rounding error is being fitted, along directions that the data leaves free.
-            state.solution, state.residual, state.ending = best, min(lowest, 1e300), "stalled"
+            state.solution = state.solution if best is None else best
+            state.residual, state.ending = min(lowest, 1e300), "stalled"
             return
-        state.solution += slope / curvature * state.direction
-        residual -= slope / curvature * change
+        length = slope / curvature
+        combine(1.0, state.solution, length, state.direction)
+        combine(1.0, residual, -length, change)
         state.alignment, state.iterations, is_true = alignment, state.iterations + 1, False
         after_step()

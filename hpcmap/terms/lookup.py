@@ -9,35 +9,28 @@ from hpcmap.kernels.jit import kernel
 class Lookup:
     """Rank r owns the rows from `bounds[r]` to `bounds[r + 1]` of a table. All is collective.
 
-    Each rank says once which rows it wants, in any order and with repeats.
+    Each rank says once which rows it wants, in rising order.
     """
 
     def __init__(self, team: Team, bounds: np.ndarray, wanted: np.ndarray) -> None:
         self._team, self._n_owned = team, int(bounds[team.rank + 1] - bounds[team.rank])
-        self._served, self._order = wanted, None
-        if team.size > 1:
-            owners = np.searchsorted(bounds, wanted, "right") - 1
-            self._order = np.argsort(owners, kind="stable")
-            self._asked = np.bincount(owners, minlength=team.size)
-            self._answered = team.exchange(self._asked, np.ones(team.size, np.int64))
-            self._served = team.exchange(wanted[self._order], self._asked) - bounds[team.rank]
+        self._asked = np.diff(np.searchsorted(wanted, bounds))
+        self._answered = team.exchange(self._asked, np.ones(team.size, np.int64))
+        self._served = team.exchange(wanted, self._asked) - bounds[team.rank]
+        self._is_all = team.size == 1 and len(wanted) == self._n_owned
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
-        """The rows wanted, given this rank's own `owned[row, column]`."""
-        rows = owned.take(self._served, axis=0)
-        if self._order is None:
-            return rows
-        answers = self._team.exchange(rows, self._answered)
-        rows = np.empty_like(answers)
-        rows[self._order] = answers
-        return rows
+        """The rows wanted, given this rank's own `owned[row, column]`; which they may be."""
+        if self._is_all:
+            return owned
+        return self._team.exchange(owned.take(self._served, axis=0), self._answered)
 
     def add_up(self, rows: np.ndarray) -> np.ndarray:
         """The transpose of `fetch`."""
-        if self._order is not None:
-            rows = self._team.exchange(rows.take(self._order, axis=0), self._asked)
+        if self._is_all:
+            return rows
         owned = np.zeros((self._n_owned, rows.shape[1]))
-        _add_rows(rows, self._served, owned)
+        _add_rows(self._team.exchange(rows, self._asked), self._served, owned)
         return owned
 
 

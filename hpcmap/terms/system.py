@@ -10,6 +10,7 @@ from hpcmap.terms.held.arrivals import FIRST_EXTRA
 from hpcmap.terms.held.store import Part, Store
 from hpcmap.terms.kinds.kind import Kind, Slots
 from hpcmap.terms.lookup import Lookup
+from hpcmap.terms.vectors import dot
 
 Amplitudes = dict[Kind, np.ndarray]  # those that this rank owns
 PartStep = Callable[[Part], object]
@@ -29,7 +30,7 @@ class Terms:
 
     def _slots(self, kind: Kind, part: Part) -> Slots:
         _, _, sets, words = self._links[kind]
-        return Slots(part.rows, sets, list(map(part.word, words)))
+        return Slots(part.rows, sets[part.span], list(map(part.word, words)))
 
     def adder(self, amplitudes: Amplitudes) -> PartStep:
         """A step that adds F `amplitudes` to a part's values."""
@@ -87,7 +88,7 @@ class System:
 
     def vector(self, amplitudes: Amplitudes) -> np.ndarray:
         parts = (k.unknowns(amplitudes[k]) if k in amplitudes else k.zeros() for k in self.kinds)
-        return np.concatenate([part.reshape(-1) for part in parts])
+        return _joined(parts)
 
     def right_hand_side(self, *steps: PartStep) -> np.ndarray:
         """F' W Z d, with further steps done to d first."""
@@ -98,16 +99,20 @@ class System:
         result = self.vector(self.terms.sweep(steps, self.kinds))
         ours, theirs = split(self.kinds, result), split(self.kinds, vector)
         for (kind, part), (_, unknowns) in zip(ours, theirs, strict=True):
-            part += kind.prior(unknowns)
+            kind.add_prior(unknowns, part)
         return result
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         parts = (kind.precondition(own) for kind, own in split(self.kinds, residual))
-        return np.concatenate([part.reshape(-1) for part in parts])
+        return _joined(parts)
 
     def dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> list[float]:
-        # Not BLAS, whose threads would spin on the other ranks' cores.
-        return self.terms.team.sum(np.array([np.einsum("i,i", *pair) for pair in pairs])).tolist()
+        return self.terms.team.sum(np.array([dot(*pair) for pair in pairs])).tolist()
+
+
+def _joined(parts: Iterator[np.ndarray]) -> np.ndarray:
+    flat = [part.reshape(-1) for part in parts]
+    return flat[0] if len(flat) == 1 else np.concatenate(flat)
 
 
 def split(kinds: Sequence[Kind], vector: np.ndarray) -> Iterator[tuple[Kind, np.ndarray]]:

@@ -67,9 +67,9 @@ def hold_samples(
     nside = options.fit_nside or options.nside
     reading = data.again("holding the samples")
     reading.run = replace(data.run, spec=replace(spec, options=replace(options, nside=nside)))
-    tiling, n_samples = tile_sky(nside, team.size), segments.n_samples.sum()
+    tiling, n_samples = tile_sky(nside, team.size), segments.n_samples.sum() / team.size
     width = held.FIRST_EXTRA + sum(kind.n_words for kind in kinds)
-    arrivals = held.Arrivals(shelf, width, n_samples / team.size, n_samples / tiling.n_pixels)
+    arrivals = held.Arrivals(shelf, width, n_samples, n_samples / tiling.n_pixels)
     fixed = WORKING_BYTES + sum(len(kind.owned) * kind.size for kind in kinds) * AMPLITUDE_BYTES
     fixed += 16 * len(segments) * sum(kind.size for kind in kinds)
     counts = np.zeros((2, len(segments)), np.int64)

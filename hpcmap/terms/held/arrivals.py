@@ -4,6 +4,7 @@ An angle is a signed fraction of a turn, good to 1e-9 rad. The data is a fractio
 within a row, a row being samples of one baseline that arrive together, so offsets cost no digits.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmap.kernels.jit import inline, kernel
-from hpcmap.terms.held.shelf import OnDisk, Shelf, own_pages
+from hpcmap.terms.held.shelf import OnDisk, Shelf, Shelved, own_pages
 
 # The fields that travel, as float64, and the words that are held. Each kind's own come after.
 PIXEL, ROW, PSI, ANGLE, DIFFERENCE, SUM, FIRST_EXTRA = range(7)
@@ -19,8 +20,8 @@ BASELINE = ROW  # as it travels
 RADIANS_PER_UNIT = 2 * math.pi / 2**32
 
 _PAGE = 1 << 15  # samples
-_BIN_SAMPLES, _MOST_BINS = 1 << 17, 4096
-_NEIGHBOURS = 1 << 14  # samples of adjacent pixels that share a bin, and so their baselines
+_BIN_SAMPLES, _LARGEST_BIN, _MOST_BINS = 1 << 17, 3 << 17, 4096
+_NEIGHBOURS = 1 << 16  # samples of adjacent pixels that share a bin, and so their baselines
 _LARGEST_WORD = 2.0**31 - 1
 
 
@@ -40,10 +41,10 @@ def to_units(radians: np.ndarray) -> np.ndarray:
 
 class Arrivals:
     def __init__(self, shelf: Shelf, width: int, n_expected: float, depth: float) -> None:
-        """`depth` is the mean number of samples in a pixel of the whole sky."""
+        """Of the samples that this rank is to get, `depth` is the mean over all pixels."""
         self._shelf, self._width = shelf, width
         n_bins = int(np.clip(n_expected // _BIN_SAMPLES, 1, _MOST_BINS))
-        self._shift = int(np.clip(math.log2(_NEIGHBOURS / depth), 0, 12))
+        self._shift = int(np.clip(math.log2(_NEIGHBOURS / depth), 0, 14))
         self._pages: list[list[np.ndarray]] = [[] for _ in range(n_bins)]
         self._spilled: list[list[OnDisk]] = [[] for _ in range(n_bins)]
         self._counts = [0] * n_bins  # of the samples in the pages
@@ -93,11 +94,23 @@ class Arrivals:
     def bins(self) -> Iterator[np.ndarray]:
         """Give up `words[sample, field]`, a bin at a time. No pixel is in two."""
         for index, spilled in enumerate(self._spilled):
-            pieces = [*map(self._shelf.get, spilled), *self._take_pages(index)]
+            pieces: list[Shelved] = [*spilled, *self._take_pages(index)]
+            size = sum(piece.shape[0] for piece in pieces)
+            if size > _LARGEST_BIN:
+                yield from self._in_parts(pieces, size // _BIN_SAMPLES)
+            elif size:
+                yield np.concatenate(list(map(self._shelf.get, pieces)))
             for piece in spilled:
                 self._shelf.drop(piece)
-            if pieces:
-                words, pieces = np.concatenate(pieces), []
+
+    def _in_parts(self, pieces: list[Shelved], n_parts: int) -> Iterator[np.ndarray]:
+        """A deep patch crowds into few bins, which would take much memory to pack whole."""
+        get = self._shelf.get
+        some = np.sort(np.concatenate([get(piece)[::61, PIXEL].copy() for piece in pieces]))
+        cuts = np.unique(some[len(some) * np.arange(1, n_parts) // n_parts]).tolist()
+        for low, high in itertools.pairwise([-1, *cuts, 2**31 - 1]):
+            chosen = (w[(w[:, PIXEL] > low) & (w[:, PIXEL] <= high)] for w in map(get, pieces))
+            if len(words := np.concatenate(list(chosen))):
                 yield words
 
 

@@ -75,7 +75,12 @@ def _by_depth_of_pixel(edges: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarra
 
 @kernel
 def _move_to_arcs(
-    words: np.ndarray, order: np.ndarray, starts: np.ndarray, depths: np.ndarray, max_arc: float, narrow: np.ndarray
+    words: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    depths: np.ndarray,
+    max_arc: float,
+    narrow: np.ndarray,
 ) -> None:
     for cell in range(len(narrow)):
         origin, low, high = words[order[starts[cell]], PSI], 0, 0

@@ -21,6 +21,7 @@ STREAMS = "difference", "sum"
 
 
 class _Stored(NamedTuple):
+    span: slice  # its rows in the store's tables
     plan: list[Shelved]
     words: dict[int, Shelved]
     factors: list[Shelved]  # of the cells and of the sky, and whether each pixel is solved
@@ -44,24 +45,24 @@ class Store:
         fit_of_row = np.zeros(1, np.int32)
         if len(segments.pairs) > 1 and not is_shared:
             fit_of_row = segments.pair.astype(np.int32)[segments.of_baselines(arrived.baseline)]
-        # Each part gets rows of its own, whose amplitudes then lie together in the cache.
+        # Each part numbers its own rows from 1, so that their amplitudes fit in the cache.
         sources, renumbered = [np.zeros(1, np.int32)], np.zeros(len(arrived.baseline), np.int32)
-        n_rows = 1
+        span = slice(0, 1)
         self._stored: list[_Stored] = []
         self.n_pixels = self.n_unknowns = n_slots = 0
         self._largest = np.ones(4, np.int64)  # of a chunk's blocks and steps; a bin's pixels, slots
         for words in arrivals.bins():
             plan, columns = pack(words, fit_of_row, max_arc)
-            found = np.empty(len(words), np.int32)
-            sources.append(found[: _renumber(words, renumbered, n_rows, found)].copy())
-            n_rows += len(sources[-1])
+            found = np.zeros(len(words) + 1, np.int32)
+            sources.append(found[: _renumber(words, renumbered, found)].copy())
+            span = slice(span.stop, span.stop + len(sources[-1]))
             columns[0][:] = renumbered[columns[0]]
             sizes = np.diff(plan.chunks, axis=0).max(axis=0)[[FIRST_BLOCK, CHUNK_STEP]]
             n_pixels = int(plan.chunks[-1, FIRST_PIXEL])
             self._largest = np.maximum(self._largest, [*sizes, n_pixels, len(columns[0])])
             self.n_pixels, n_slots = self.n_pixels + n_pixels, n_slots + len(columns[0])
             shelved = dict(enumerate(map(shelf.put, columns), ROW))
-            self._stored.append(_Stored(list(map(shelf.put, plan)), shelved, []))
+            self._stored.append(_Stored(span, list(map(shelf.put, plan)), shelved, []))
         source = np.concatenate(sources)
         self.baseline, self.scales = arrived.baseline[source], arrived.scales.take(source, axis=0)
         self.segment = segments.of_baselines(self.baseline).astype(np.int32)
@@ -83,8 +84,8 @@ class Store:
     def _for_rows(self, of_segments: np.ndarray) -> np.ndarray:
         if np.ptp(of_segments) <= 1e-14 * of_segments[0]:
             return of_segments[:1].copy()
-        values = np.append(of_segments[self.segment], 0.0)  # never of length 1
-        values[0] = 0
+        values = of_segments[self.segment]
+        values[[stored.span.start for stored in self._stored]] = 0
         return values
 
     def parts(self) -> Iterator["Part"]:
@@ -112,7 +113,10 @@ class Part:
 
     def __init__(self, store: Store, stored: _Stored) -> None:
         self._store, self._stored = store, stored
-        self.rows = self.word(ROW)
+        self.rows, self.span = self.word(ROW), stored.span
+        self._roots, self._gains = (
+            t if len(t) == 1 else t[self.span] for t in (store.roots, store.gains)
+        )
         self.values = store.values[: len(self.rows)]  # shared by all parts
 
     def word(self, word: int) -> np.ndarray:
@@ -122,15 +126,20 @@ class Part:
         return Plan(*map(self._store.shelf.get, self._stored.plan))
 
     def _geometry(self) -> Geometry:
-        store = self._store
-        return Geometry(self.rows, self.word(PSI), self.word(ANGLE), store.roots, store.gains)
+        return Geometry(self.rows, self.word(PSI), self.word(ANGLE), self._roots, self._gains)
 
     def load_data(self, stream: int) -> None:
-        _decode(self.rows, self.word(DIFFERENCE + stream), self._store.scales, stream, self.values)
+        _decode(
+            self.rows,
+            self.word(DIFFERENCE + stream),
+            self._store.scales[self.span],
+            stream,
+            self.values,
+        )
 
     def weigh(self) -> None:
         """Turn the values into W values."""
-        _weigh(self.rows, self._store.roots, self.values)
+        _weigh(self.rows, self._roots, self.values)
 
     def n_kept(self, least_steps: int) -> int:
         return int(np.count_nonzero(self._plan().blocks[:, N_STEPS] >= least_steps))
@@ -155,7 +164,7 @@ class Part:
         """Turn the values into W Z values."""
         store, plan = self._store, self._plan()
         if stream:
-            projection.project_sum(plan, self.rows, store.roots, store.scratch, self.values)
+            projection.project_sum(plan, self.rows, self._roots, store.scratch, self.values)
         else:
             cells, sky = map(store.shelf.get, self._stored.factors[:2])
             factors = Factors(cells, store.least_steps, sky)
@@ -172,17 +181,17 @@ class Part:
         is_solved = store.shelf.get(self._stored.factors[2])
         q, u = store.scratch.sky[: len(is_solved), :2].T * is_solved
         pixels = np.repeat(plan.pixels, plan.blocks[:, N_STEPS], axis=0).reshape(-1)
-        response = self.response() * store.sum_response[store.segment[self.rows]]
+        response = self.response() * store.sum_response[store.segment[self.span][self.rows]]
         return response.real * q[pixels] + response.imag * u[pixels]
 
 
 @kernel
-def _renumber(words: np.ndarray, renumbered: np.ndarray, first: int, found: np.ndarray) -> int:
-    """List a bin's rows, and number them from `first`. A row's samples are still together."""
-    count = 0
+def _renumber(words: np.ndarray, renumbered: np.ndarray, found: np.ndarray) -> int:
+    """List a bin's rows after row 0, and count them. A row's samples are still together."""
+    count = 1
     for i in range(len(words)):
         if i == 0 or words[i, ROW] != words[i - 1, ROW]:
-            found[count], renumbered[words[i, ROW]] = words[i, ROW], first + count
+            found[count], renumbered[words[i, ROW]] = words[i, ROW], count
             count += 1
     return count
 

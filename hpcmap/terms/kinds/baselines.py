@@ -14,12 +14,15 @@ import numpy as np
 from hpcmap.base.team import Team
 from hpcmap.combine.scatter import join_ranges
 from hpcmap.kernels.jit import kernel
+from hpcmap.kernels.memory import prefetch
 from hpcmap.terms.kinds.kind import Kind, Probe, Slots, interpolate_over
 from hpcmap.terms.noise import Drift, baseline_power
 from hpcmap.terms.segments import Segments, share_out
+from hpcmap.terms.vectors import add_product
 
 # A stretch is a segment, unless that has more baselines than this: one rank transforms it.
 LONGEST_STRETCH = 1 << 16
+_AHEAD = 96  # rows
 _QUIETEST = 1e-8  # of the white level; a prior with no drift at all would be infinite
 
 
@@ -44,13 +47,15 @@ class Baselines(Kind):
         self._inverse_prior = self.zeros()
 
     def sets_of(self, baselines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return baselines, np.empty(0, np.int64)  # each row has its own copy
+        return np.unique(baselines, return_inverse=True)
 
     def add(self, table: np.ndarray, slots: Slots, values: np.ndarray) -> None:
-        _add(table.reshape(-1), slots.rows, values)
+        _add(table.reshape(-1), slots.sets, np.empty(len(slots.sets)), slots.rows, values)
 
     def add_transposed(self, table: np.ndarray, slots: Slots, values: np.ndarray) -> None:
-        _add_transposed(table.reshape(-1), slots.rows, values)
+        _add_transposed(
+            table.reshape(-1), slots.sets, np.zeros(len(slots.sets)), slots.rows, values
+        )
 
     def prepare(self, probe: Probe) -> None:
         self.weights = probe(self.zeros() + 1)  # F' W F is diagonal
@@ -72,8 +77,9 @@ class Baselines(Kind):
         diagonal = self._typical + self._inverse_prior
         self._preconditioner = np.divide(1, diagonal, out=self.zeros(), where=diagonal > 0)
 
-    def prior(self, unknowns: np.ndarray) -> np.ndarray:
-        return self._inverse_prior * unknowns
+    def add_prior(self, unknowns: np.ndarray, result: np.ndarray) -> None:
+        if self.has_prior:
+            add_product(*(array.reshape(-1) for array in (result, self._inverse_prior, unknowns)))
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         return self._preconditioner * residual
@@ -132,12 +138,23 @@ class Baselines(Kind):
 
 
 @kernel
-def _add(table: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+def _add(
+    table: np.ndarray, sets: np.ndarray, near: np.ndarray, rows: np.ndarray, values: np.ndarray
+) -> None:
+    """`near` is a copy of what these rows need, which the samples can then find in the cache."""
+    for row in range(len(sets)):
+        prefetch(table, sets[min(row + _AHEAD, len(sets) - 1)])
+        near[row] = table[np.uint32(sets[row])]
     for i in range(len(rows)):
-        values[i] += table[np.uint32(rows[i])]
+        values[i] += near[np.uint32(rows[i])]
 
 
 @kernel
-def _add_transposed(table: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+def _add_transposed(
+    table: np.ndarray, sets: np.ndarray, near: np.ndarray, rows: np.ndarray, values: np.ndarray
+) -> None:
     for i in range(len(rows)):
-        table[np.uint32(rows[i])] += values[i]
+        near[np.uint32(rows[i])] += values[i]
+    for row in range(len(sets)):
+        prefetch(table, sets[min(row + _AHEAD, len(sets) - 1)])
+        table[np.uint32(sets[row])] += near[row]

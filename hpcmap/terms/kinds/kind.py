@@ -70,9 +70,8 @@ class Kind(ABC):
     @abstractmethod
     def precondition(self, residual: np.ndarray) -> np.ndarray: ...
 
-    def prior(self, unknowns: np.ndarray) -> np.ndarray | float:
-        """C^-1 times the unknowns."""
-        return 0.0
+    def add_prior(self, unknowns: np.ndarray, result: np.ndarray) -> None:  # noqa: B027
+        """result += C^-1 unknowns"""
 
     def amplitudes(self, unknowns: np.ndarray) -> np.ndarray:
         """A kind may be solved in an orthonormal basis of its own."""
