@@ -1,5 +1,6 @@
 """The pairs' observations, cut into baselines, and numbered alike on every rank."""
 
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -31,17 +32,25 @@ class Segments:
     """
 
     def __init__(self, catalog: Catalog, pairs: Sequence[str], seconds: float | None) -> None:
-        of_pairs = [catalog.segments(name) for name in pairs]
         self.pairs, self.seconds = tuple(pairs), seconds
-        self.all = [segment for segments in of_pairs for segment in segments]
-        self._numbers = {segment: number for number, segment in enumerate(self.all)}
-        counts = [len(segments) for segments in of_pairs]
+        self.all: list[Segment] = []  # of an observation that ranks share, its first stretch
+        self._places: dict[Segment, tuple[int, int]] = {}  # which segment, and where in it
+        counts, sizes = [], []
+        for name in pairs:
+            first, last = len(self.all), None
+            for segment in catalog.segments(name):
+                if last is None or not _goes_on(last, segment):
+                    self.all.append(segment)
+                    sizes.append(0)
+                self._places[segment], last = (len(self.all) - 1, sizes[-1]), segment
+                sizes[-1] += segment.observation.n_samples
+            counts.append(len(self.all) - first)
         self.first_of_pair = np.cumsum([0, *counts])
         self.pair = np.repeat(np.arange(len(pairs)), counts)
         self.weight = np.array([segment.model.weight for segment in self.all])
         # Of half the difference and of half the sum.
         self.response = np.array([segment.model.response for segment in self.all]).T
-        self.n_samples = np.array([segment.observation.n_samples for segment in self.all])
+        self.n_samples = np.array(sizes)
         self.rate_hz = np.array([s.observation.sample_rate_hz or np.nan for s in self.all])
         wanted = self.n_samples if seconds is None else np.rint(seconds * self.rate_hz)
         self.length = np.clip(wanted, 1, self.n_samples).astype(np.int64)  # of a baseline
@@ -52,7 +61,7 @@ class Segments:
         return len(self.all)
 
     def numbers(self, stretches: Stretches) -> np.ndarray:
-        return np.array([self._numbers[segment] for segment, _, _ in stretches], np.int64)
+        return np.array([self._places[segment][0] for segment, _, _ in stretches], np.int64)
 
     def of_baselines(self, baselines: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.first_baseline, baselines, "right") - 1
@@ -60,14 +69,22 @@ class Segments:
     def runs(self, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
         """The baselines that a round's samples lie in, and how many in a row lie in each."""
         numbers = self.numbers(stretches)
-        spans = [(start, start + place.stop - place.start) for _, start, place in stretches]
-        start, stop = np.array(spans, np.int64).reshape(-1, 2).T
+        spans = [(self._places[s][1] + first, at.stop - at.start) for s, first, at in stretches]
+        start, stop = np.array(spans, np.int64).reshape(-1, 2).cumsum(axis=1).T
         length = self.length[numbers]
         count = (stop - 1) // length + 1 - start // length
         within = join_ranges(start // length, count)
         numbers, start, stop, length = np.repeat([numbers, start, stop, length], count, axis=1)
         sizes = np.minimum((within + 1) * length, stop) - np.maximum(within * length, start)
         return self.first_baseline[numbers] + within, sizes
+
+
+def _goes_on(earlier: Segment, later: Segment) -> bool:
+    first, second = earlier.observation, later.observation
+    if first.part_of is None or first.part_of != second.part_of or earlier.model != later.model:
+        return False
+    samples = (second.start_time_s - first.start_time_s) * (first.sample_rate_hz or 0)
+    return math.isclose(samples, first.n_samples, rel_tol=1e-6, abs_tol=0.5)
 
 
 def share_out(sizes: np.ndarray, ranks: int) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import h5py
 import healpy as hp
 import numpy as np
 from scipy.linalg import block_diag
 
 from support.dense import terms_for
+from support.native import write_native
 from support.surveys import UNLIKE_PAIRS, make_survey, part_of
 
 RATE_HZ = 2.0
@@ -138,3 +140,16 @@ CASES = {
         {"length": 16, "prior": (0.2, 1), "harmonics": 4, "step_deg": 5},
     ),
 }
+
+
+def write_observations(folder, pairs):
+    """A native file for each of `drifting`'s pairs and observations."""
+    folder.mkdir()
+    names = "theta", "phi", "psi", "d1", "d2", "flags", "pol_angle_rad", "efficiency", "sigma"
+    for number, pair in enumerate(pairs):
+        members = {pair.name: {name: getattr(pair, name) for name in names}}
+        times = {"sample_rate_hz": pair.sample_rate_hz, "start_time_s": pair.start_time_s}
+        write_native(folder / f"{number:02}.h5", members, hwp=pair.hwp, **times)
+        with h5py.File(folder / f"{number:02}.h5", "r+") as file:
+            file["azimuth"] = pair.azimuth
+    return folder

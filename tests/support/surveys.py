@@ -8,7 +8,7 @@ import numpy as np
 from hpcmap import Pair
 from support.native import write_native
 
-STREAMS = ("theta", "phi", "psi", "d1", "d2", "hwp", "flags")
+STREAMS = ("theta", "phi", "psi", "d1", "d2", "hwp", "flags", "azimuth")
 
 UNLIKE_PAIRS = {
     "ideal": {"pol_angle_rad": (0.0, np.pi / 2), "efficiency": (1.0, 1.0), "sigma": (1.0, 1.0)},

@@ -15,6 +15,7 @@ from hpcmap.base.team import Team
 from hpcmap.combine.scatter import join_ranges
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.memory import prefetch
+from hpcmap.read.observation import Observation
 from hpcmap.terms.kinds.kind import Kind, Probe, Slots, interpolate_over
 from hpcmap.terms.noise import Drift, baseline_power
 from hpcmap.terms.segments import Segments, share_out
@@ -126,15 +127,16 @@ class Baselines(Kind):
             datasets = {"first_sample": starts, "difference": own[:, 0, 0], "sum": own[:, 1, 0]}
             datasets["weight"] = own[:, 2, 0]
             if observation.sample_rate_hz:
-                step = max(1, (1 << 20) // segments.length[number])
-                datasets["start_time_s"] = np.concatenate(
-                    [
-                        observation.times_s(part[0], part[-1] + 1)[part - part[0]]
-                        for part in np.split(starts, range(step, len(starts), step))
-                    ]
-                )
+                datasets["start_time_s"] = _times_s(observation, starts)
             described.append(datasets)
         return described
+
+
+def _times_s(observation: Observation, samples: np.ndarray) -> np.ndarray:
+    if observation.part_of is not None:
+        return observation.start_time_s + samples / (observation.sample_rate_hz or 1)
+    blocks = np.split(samples, np.flatnonzero(np.diff(samples >> 20)) + 1)
+    return np.concatenate([observation.times_s(b[0], b[-1] + 1)[b - b[0]] for b in blocks])
 
 
 @kernel
