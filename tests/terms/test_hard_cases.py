@@ -1,6 +1,7 @@
 """What breaks destripers. Flags, gaps and short observations are held to the dense fit there."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import h5py
 import healpy as hp
@@ -11,6 +12,7 @@ from support.joint import CASES, ONE_PAIR, RATE_HZ, assert_same_fit, drifting, j
 from support.surveys import make_survey, part_of
 
 from hpcmap import InputError, make_maps
+from hpcmap.terms.conjugate import Iterate, solve
 from hpcmap.terms.kinds import baselines
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -27,7 +29,9 @@ def test_a_noise_free_sky_with_leakage_comes_back_unchanged(options):
     result = make_maps(survey.pairs, 4, write="leakage", **options)
     assert result.summary["solver"]["converged"]
     np.testing.assert_allclose(result.gather(), survey.sky, rtol=0, atol=1e-6)
-    np.testing.assert_allclose(result.gather("leakage/ideal")[:5], survey.leakage["ideal"], atol=1e-5)
+    np.testing.assert_allclose(
+        result.gather("leakage/ideal")[:5], survey.leakage["ideal"], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("options", [PRIOR, {"destripe": "auto"}])
@@ -101,7 +105,11 @@ def test_a_frame_and_a_partial_file_change_nothing_else(tmp_path):
 
     def turned(pair):
         theta, phi = rotator(pair.theta, pair.phi)
-        return {"theta": theta, "phi": phi, "psi": pair.psi + rotator.angle_ref(pair.theta, pair.phi)}
+        return {
+            "theta": theta,
+            "phi": phi,
+            "psi": pair.psi + rotator.angle_ref(pair.theta, pair.phi),
+        }
 
     expected = make_maps(changed(pairs, turned), 1, tolerance=1e-10, **PRIOR).gather()
     more = {"frame": "galactic", "partial": True, "dtype": "float64", "out": tmp_path}
@@ -186,19 +194,27 @@ def test_the_terms_written_are_those_that_were_added(tmp_path, in_memory):
     with h5py.File(path) as file:
         assert file.attrs["pair"] == "../a/b"
         last = file["00002"]
-        np.testing.assert_allclose(last["baselines/start_time_s"], 2e4 + np.arange(24) * 10 / RATE_HZ)
+        np.testing.assert_allclose(
+            last["baselines/start_time_s"], 2e4 + np.arange(24) * 10 / RATE_HZ
+        )
         np.testing.assert_array_equal(last["ground/azimuth_deg"], [56, 60, 64, 68, 72, 76])
         for stream in ("difference", "sum"):
             assert last[f"hwp/{stream}"].attrs["units"] == "K"
             np.testing.assert_allclose(last[f"hwp/{stream}"], [[3, 0], [0, -2]], atol=1e-6)
-            np.testing.assert_allclose(np.diff(last[f"ground/{stream}"]), 5 * np.radians(4), atol=1e-6)
+            np.testing.assert_allclose(
+                np.diff(last[f"ground/{stream}"]), 5 * np.radians(4), atol=1e-6
+            )
 
 
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
         ({"azimuth": None}, {"ground_step": 1}, "needs the azimuth.*give azimuth to Pair"),
-        ({"azimuth": np.full(240, np.nan)}, {"ground_step": 1}, "azimuth of sample 0 is not finite"),
+        (
+            {"azimuth": np.full(240, np.nan)},
+            {"ground_step": 1},
+            "azimuth of sample 0 is not finite",
+        ),
         ({"hwp": None}, {"hwp_harmonics": 4}, "needs a half-wave plate"),
         ({}, {"destripe": "1 minute"}, "a number of seconds above 0, auto or observation"),
         ({}, {"knee_hz": 0.1}, "needs --destripe"),
@@ -211,3 +227,21 @@ def test_the_terms_written_are_those_that_were_added(tmp_path, in_memory):
 def test_refusals(change, options, message):
     with pytest.raises(InputError, match=message):
         make_maps(changed(drifting(14).pairs, lambda _: change), 1, **options)
+
+
+def test_a_stall_is_not_passed_off_as_convergence():
+    """No vector can account for the part of the right-hand side that the matrix does not reach."""
+    diagonal = np.append(np.linspace(1, 3, 40), 0)
+    system = SimpleNamespace(
+        apply=lambda vector: diagonal * vector,
+        precondition=np.copy,
+        dots=lambda *pairs: [float(a @ b) for a, b in pairs],
+    )
+    right, state = np.append(np.ones(40), 1e-4), Iterate(np.zeros(41), np.zeros(41))
+    limits = {"scale": np.linalg.norm(right), "tolerance": 1e-9, "max_iterations": 10_000}
+    solve(system, right, state, after_step=lambda: None, **limits)
+    assert state.ending == "stalled"
+    assert state.residual == pytest.approx(
+        np.linalg.norm(right - diagonal * state.solution) / 40**0.5
+    )
+    np.testing.assert_allclose(state.solution[:40], 1 / diagonal[:40], atol=1e-3)

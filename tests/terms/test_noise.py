@@ -14,7 +14,9 @@ N = 1 << 17
 def noise(rng, knee, slope):
     """The knee is in cycles a sample. Half of a longer stream, so that it is not periodic."""
     cycles = np.maximum(np.fft.rfftfreq(2 * N), 0.5 / N)
-    return np.fft.irfft(np.fft.rfft(rng.normal(size=2 * N)) * np.sqrt(1 + (knee / cycles) ** slope))[:N]
+    return np.fft.irfft(
+        np.fft.rfft(rng.normal(size=2 * N)) * np.sqrt(1 + (knee / cycles) ** slope)
+    )[:N]
 
 
 def scan(rng, first, second, rate_hz, **more):
@@ -25,7 +27,8 @@ def scan(rng, first, second, rate_hz, **more):
 
 
 @pytest.mark.parametrize(
-    ("knee_hz", "slope", "rate_hz"), [(1.0, 1.0, 50), (1.0, 2.5, 20), (0.03, 1.5, 5), (1e-4, 2, 0.1)]
+    ("knee_hz", "slope", "rate_hz"),
+    [(1.0, 1.0, 50), (1.0, 2.5, 20), (0.03, 1.5, 5), (1e-4, 2, 0.1)],
 )
 def test_auto_finds_the_knee_and_does_as_well_as_knowing_it(knee_hz, slope, rate_hz):
     rng = np.random.default_rng(1)

@@ -16,7 +16,13 @@ from hpcmap.run.terms import holding, schedule
 from hpcmap.terms.held import arrivals
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-OPTIONS = {"nside": 2, "destripe": "auto", "hwp_harmonics": 2, "tolerance": 1e-9, "dtype": "float64"}
+OPTIONS = {
+    "nside": 2,
+    "destripe": "auto",
+    "hwp_harmonics": 2,
+    "tolerance": 1e-9,
+    "dtype": "float64",
+}
 FLAGS = [word for key, value in OPTIONS.items() for word in (f"--{key.replace('_', '-')}", value)]
 
 
@@ -51,10 +57,14 @@ def test_a_run_stopped_again_and_again_loses_no_iteration(tod, tmp_path, monkeyp
     assert n_stops > 10
     unbroken = make_maps(tod, **OPTIONS, **options)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["solver"]["iterations"] == pytest.approx(unbroken.summary["solver"]["iterations"], abs=2)
+    assert summary["solver"]["iterations"] == pytest.approx(
+        unbroken.summary["solver"]["iterations"], abs=2
+    )
     assert summary["files"] == unbroken.summary["files"]
     assert_same_fit(reader_of(tmp_path)("maps"), unbroken.gather(), 1e-6)
-    assert_same_fit(reader_of(tmp_path)("splits/pairs-2/maps"), unbroken.gather(split="pairs-2"), 1e-6)
+    assert_same_fit(
+        reader_of(tmp_path)("splits/pairs-2/maps"), unbroken.gather(split="pairs-2"), 1e-6
+    )
 
 
 @pytest.mark.parametrize(("signal", "before", "after"), [("SIGUSR1", 2, 3), ("SIGKILL", 2, None)])
