@@ -197,7 +197,10 @@ def toast_on_ranks(comm, folder):
     advice = str(refusal.value).partition("by time: ")[2].partition(" for each")[0]
     for observation in data.obs:
         eval(advice, {"observation": observation})
+    assert data.obs[0].n_local_samples < data.obs[0].n_all_samples
     compare(data, folder / "parted", comm)
+    destriping = {"destripe": 70, "components": "signal,extra", "tolerance": 1e-10, "spins": 0}
+    compare(data, folder / "parted", comm, is_the_sky=False, **destriping)
 
 
 def litebird_on_ranks(comm, folder):
