@@ -8,6 +8,7 @@ import pytest
 from read.reading import DATA, catalog_of, observe_sky, source_of
 from support.native import write_native
 
+import hpcmap
 from hpcmap.read import places, streams
 from hpcmap.read.hdf5 import links_of
 from hpcmap.read.streams import SharedColumn, column, read_whole, series
@@ -87,3 +88,13 @@ def test_the_second_pair_reads_only_its_own_bytes(monkeypatch):
         sizes.clear()
         observation.read(pair, 0, observation.n_samples)
         assert sum(sizes) == expected * observation.n_samples
+
+
+def test_a_run_reads_the_boresight_once(monkeypatch):
+    slots, read = [], streams.PlainColumn.read
+    monkeypatch.setattr(
+        streams.PlainColumn, "read", lambda *given: slots.append(given[3]) or read(*given)
+    )
+    summary = hpcmap.make_maps(min((DATA / "toast/satellite").glob("*.h5")), 2, spins=0).summary
+    assert len(summary["pairs"]) == slots.count("d1") == 2
+    assert slots.count("boresight") == 1
