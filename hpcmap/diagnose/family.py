@@ -41,22 +41,35 @@ def detector_faults(looks: Mapping[str, Look], *, noise_known: bool) -> dict[str
 
 
 def odd_levels(
-    levels: Mapping[str, float], looks: Mapping[str, Look], *, noise_known: bool
+    whites: Mapping[str, float],
+    totals: Mapping[str, float],
+    looks: Mapping[str, Look],
+    *,
+    noise_known: bool,
 ) -> dict[str, str]:
-    """`levels` are each pair's white variance, over that which its weight assumes.
+    """From each pair's white variance, and that with its nuisances, over what its weight assumes.
 
-    Only a flat spectrum is taken for noise: one pair may well leak more sky than the others.
+    Both must be odd, since gaps spread a strong line over the spectrum. And the spectrum must be
+    flat, since one pair may well leak more sky than the others.
     """
-    flat = {n: x for n, x in levels.items() if n not in looks or looks[n]["is_flat"]}
-    if len(levels) < 2 or not flat:
+    white, total = (_outliers(levels, noise_known) for levels in (whites, totals))
+    return {
+        name: fault
+        for name, fault in white.items()
+        if total.get(name) == fault and (name not in looks or looks[name]["is_flat"])
+    }
+
+
+def _outliers(levels: Mapping[str, float], noise_known: bool) -> dict[str, str]:
+    if len(levels) < 2:
         return {}
-    usual = statistics.median_high(flat.values())
+    usual = statistics.median_high(levels.values())
     if noise_known:
         usual = min(usual, 1.0) if usual > 0.3 else 0.0
-    dead = {name: "dead" for name, level in flat.items() if level < _DEAD * usual}
+    dead = {name: "dead" for name, level in levels.items() if level < _DEAD * usual}
     usual = statistics.median_low(level for name, level in levels.items() if name not in dead)
     usual = max(usual, 1.0) if noise_known else usual
-    return dead | {name: "noisy" for name, level in flat.items() if level > _NOISY * usual > 0}
+    return dead | {name: "noisy" for name, level in levels.items() if level > _NOISY * usual > 0}
 
 
 def swapped_pairs(sketches: Mapping[str, str]) -> dict[str, str]:

@@ -33,8 +33,8 @@ def preview(catalog: Catalog, options: ReadOptions, *, everything: bool) -> list
     if not looks:
         return []
     noise_known = catalog.totals[names[0]].models[0].sigma is not None
-    levels = {name: look["white"] for name, look in looks.items()}
-    suspects = odd_levels(levels, looks, noise_known=noise_known)
+    whites, totals = ({n: look[key] for n, look in looks.items()} for key in ("white", "spread"))
+    suspects = odd_levels(whites, totals, looks, noise_known=noise_known)
     suspects |= detector_faults(looks, noise_known=noise_known)
     sound = [look for name, look in looks.items() if name not in suspects]
     searched = [_large_only(look) for look in sound if "powers" in look]

@@ -185,11 +185,15 @@ def _measured_scales(evidence: Evidence, levels: Mapping[str, float]) -> tuple[f
 def _find_faulty(evidence: Evidence, levels: Mapping[str, float]) -> dict[str, str]:
     looks, known = evidence.looks, evidence.noise_known
     faults = detector_faults(looks, noise_known=known)
-    measured = {name: x for name, x in levels.items() if evidence.fits[name].freedom > 100}
-    if not evidence.fits:
-        measured = {name: look["white"] for name, look in looks.items()}
-    others = {name: level for name, level in measured.items() if name not in faults}
-    return faults | odd_levels(others, looks, noise_known=known)
+    if evidence.fits:
+        fits = {n: fit for n, fit in evidence.fits.items() if n in levels and fit.freedom > 100}
+        totals = {name: fit.residual / fit.freedom for name, fit in fits.items()}
+    else:
+        levels = {name: look["white"] for name, look in looks.items()}
+        totals = {name: look["spread"] for name, look in looks.items()}
+    totals = {name: total for name, total in totals.items() if name not in faults}
+    whites = {name: levels[name] for name in totals}
+    return faults | odd_levels(whites, totals, looks, noise_known=known)
 
 
 def _could_show_a_swap(evidence: Evidence, causes: list[Cause], samples_fail: bool) -> bool:

@@ -20,7 +20,7 @@ from hpcmap.run.timeline import Selection
 
 FORMAT, VERSION = "hpcmap-summary", 1
 _MANY_UNSOLVED, _MANY_LOST = 0.1, 0.02  # of the pixels hit, and of the samples
-_HEAVY_PENALTY = 1.5
+_HEAVY_PENALTY, _MUCH_LEFT = 1.5, 1.25
 _STILL_RAD = 1e-3
 
 
@@ -70,7 +70,7 @@ def summarise(spec: MapSpec, selection: Selection, outcome: dict[str, Any]) -> d
         "typical_noise_penalty": outcome.get("typical_noise_penalty"),
         "fit": judgement.fit,
         "warnings": [*catalog.warnings, *warnings, *judgement.warnings],
-        "advice": _advice(spec, outcome, used),
+        "advice": _advice(spec, outcome, used) + _baseline_advice(spec, outcome, judgement.fit),
     }
     return summary | {"notes": [*catalog.notes, *_closing_notes(summary)]}
 
@@ -107,12 +107,27 @@ def _pair(
     level, stated = judgement.levels.get(name), np.mean(np.square(sigma or 1.0))
     return dict(zip(("used", "flagged", "non_finite"), outcome["counts"][name], strict=True)) | {
         "sigma": sigma,
-        "measured_sigma": None if level is None else float(np.sqrt(level * stated)),
-        "sample_chi2": judgement.pair_chi2.get(name),
+        "measured_sigma": _steady(level and np.sqrt(level * stated)),
+        "sample_chi2": _steady(judgement.pair_chi2.get(name)),
         "spectrum": outcome.get("checks", {}).get("looks", {}).get(name, {}).get("spectrum"),
         "efficiency": list(map(float, model.efficiency)),
         "pol_angle_rad": list(map(float, model.pol_angle_rad)),
     }
+
+
+def _steady(value: float | None) -> float | None:
+    """Without the digits that depend on the order of summing, and so on the ranks."""
+    return None if value is None else float(f"{value:.7g}")
+
+
+def _baseline_advice(spec: MapSpec, outcome: dict[str, Any], fit: dict[str, Any]) -> list[str]:
+    """For noise that passes the checks only because baselines this long must leave it."""
+    seconds = (outcome.get("solver") or {}).get("baseline_s")
+    worst = max(fit["sample_chi2"] or 0, fit["map_chi2"] or 0)
+    if not seconds or spec.options.destripe == "auto" or fit["verdict"] != "good":
+        return []
+    text = f"baselines of {seconds:.3g} s leave 1/f noise, so chi2 is {worst:.3g}"
+    return [f"{text}. Try --destripe auto"] if worst > _MUCH_LEFT else []
 
 
 def _advice(spec: MapSpec, outcome: dict[str, Any], used: int) -> list[str]:
@@ -132,9 +147,9 @@ def _advice(spec: MapSpec, outcome: dict[str, Any], used: int) -> list[str]:
 def _remedies(spec: MapSpec, outcome: dict[str, Any], used: int) -> str:
     options, n_terms = spec.options, spec.layout.n_terms
     depth = used / max(sum(outcome["methods"]), 1)
-    remedies, is_templated = [], getattr(options, "deproject", False)
+    remedies = []
     templates = (
-        f"--spins none{'' if is_templated else ' --deproject'}, which solves "
+        f"--spins none{'' if options.deproject else ' --deproject'}, which solves "
         f"{outcome['binnable']:,} pixels and removes leakage by templates, at no cost in noise"
     )
     if n_terms and not spec.has_hwp and outcome["binnable"]:
@@ -155,6 +170,8 @@ def _remedies(spec: MapSpec, outcome: dict[str, Any], used: int) -> str:
         remedies.append("fewer --spins (hpcmap identify shows which are needed)")
     if options.leakage == "per-pair" and n_terms and len(spec.samples) > 1:
         remedies.append("--leakage shared, if the pairs have the same faults")
+    if n_terms and spec.has_hwp and outcome["binnable"]:
+        remedies.append(templates)
     return f"Try {'; or '.join(remedies or ['a lower --rcond'])}"
 
 

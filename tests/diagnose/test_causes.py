@@ -115,9 +115,23 @@ def test_the_noise_that_baselines_leave():
     red = red_noise(np.random.default_rng(2), 10**5).reshape(-1, 25)
     variance, _ = left_by_baselines(25 / RATE_HZ, 0.1, 2, RATE_HZ)
     assert variance == pytest.approx(red.var(axis=1).mean(), rel=0.08)
-    summary = summary_of(with_nuisances(PATCH, "drifts"), destripe=30)
+    summary = summary_of(with_nuisances(PATCH, "drifts"), destripe=60)
     assert summary["fit"]["sample_chi2"] > 1.1
     assert summary["fit"]["verdict"] == "good"
+    assert summary["advice"][-1].endswith("Try --destripe auto")
+
+
+def test_without_a_plate_the_advice_gives_a_deeper_map():
+    pairs = make_patch(3, plate=False, polarised=0)
+    pairs = [
+        replace(pair, d1=pair.d1 + 0.3 * np.sin(7 * pair.theta + 5 * pair.phi)) for pair in pairs
+    ]
+    before = summary_of(pairs, spins=(0, 1))
+    assert "Try --spins none --deproject, which solves" in before["advice"][0]
+    after = make_maps(pairs, NSIDE, spins=(), deproject=True)
+    assert f"solves {after.summary['pixels']['solved']} pixels" in before["advice"][0]
+    assert after.summary["pixels"]["solved"] > 1.5 * before["pixels"]["solved"]
+    assert (after.summary["advice"], after.summary["warnings"]) == ([], [])
 
 
 def test_windows_lie_in_the_pieces_and_do_not_overlap():

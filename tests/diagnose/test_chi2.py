@@ -67,7 +67,7 @@ def test_both_figures_are_those_of_a_dense_fit(survey, options):
         assert fit[f"{kind}_chi2"] == pytest.approx(residual / freedom, rel=1e-7)
     for pair, (residual, freedom) in zip(pairs, own.sum(axis=1), strict=True):
         assert result.summary["pairs"][pair.name]["sample_chi2"] == pytest.approx(
-            residual / freedom, rel=1e-7
+            residual / freedom, rel=1e-6
         )
     if "write" not in options:
         for (chi2, dof), expected in zip(

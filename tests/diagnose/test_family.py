@@ -64,6 +64,13 @@ def test_a_nuisance_of_one_pair_is_treated_and_not_thrown_out(kind):
     assert kind in [cause["cause"] for cause in fit["causes"]]
 
 
+@pytest.mark.parametrize("sigma", [(2**0.5, 2**0.5), None])
+def test_a_strong_line_with_gaps_is_not_taken_for_noise(sigma):
+    flags = np.arange(8192) % 207 < 12
+    pairs = [replace(p, d1=p.d1 + 4e3 * np.cos(p.hwp), flags=flags, sigma=sigma) for p in PATCH]
+    assert summary_of(pairs)["fit"]["suspect_pairs"] == {}
+
+
 def test_coarsely_digitised_data_is_not_saturated():
     pairs = spoil(
         PATCH, "p1", lambda p: {"d1": np.round(p.d1 / 3) * 3, "d2": np.round(p.d2 / 3) * 3}

@@ -44,6 +44,8 @@ def assert_right(tod, tmp_path_factory):
         summary = json.loads((out / "summary.json").read_text())
         for key in ("files", "samples", "pairs", "pixels", "methods"):
             assert summary[key] == expected[key]
+        for key in ("sample_chi2", "map_chi2", "sample_dof", "map_dof"):
+            assert summary["fit"][key] == pytest.approx(expected["fit"][key], rel=1e-9)
         for name in (name[:-5] for name in expected["files"] if name.endswith(".fits")):
             assert_same_sky(
                 reader_of(out)(name), reader_of(reference)(name), 0 if "hits" in name else 1e-9
