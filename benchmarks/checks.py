@@ -29,7 +29,8 @@ import json, sys, time, numpy, hpcmap
 rows = numpy.load(sys.argv[1])
 for line in sys.stdin:
     n_pairs, nside, spins = json.loads(line)
-    parts = (numpy.array(rows.reshape(6, -1, 1000)[:, k::n_pairs]).reshape(6, -1) for k in range(n_pairs))
+    turns = rows.reshape(6, -1, 1000)
+    parts = (numpy.array(turns[:, k::n_pairs]).reshape(6, -1) for k in range(n_pairs))
     pairs = [hpcmap.Pair(f"p{k}", *p[:3], *p[4:], hwp=p[3]) for k, p in enumerate(parts)]
     started = time.process_time()
     hpcmap.make_maps(pairs, nside, spins=spins).gather()

@@ -126,11 +126,12 @@ def test_without_a_plate_the_advice_gives_a_deeper_map():
     pairs = [
         replace(pair, d1=pair.d1 + 0.3 * np.sin(7 * pair.theta + 5 * pair.phi)) for pair in pairs
     ]
-    before = summary_of(pairs, spins=(0, 1))
+    before = summary_of(pairs, spins=(0,))
     assert "Try --spins none --deproject, which solves" in before["advice"][0]
     after = make_maps(pairs, NSIDE, spins=(), deproject=True)
     assert f"solves {after.summary['pixels']['solved']} pixels" in before["advice"][0]
-    assert after.summary["pixels"]["solved"] > 1.5 * before["pixels"]["solved"]
+    assert after.summary["pixels"]["solved"] > before["pixels"]["solved"]
+    assert before["typical_noise_penalty"] > 1.5 * after.summary["typical_noise_penalty"]
     assert (after.summary["advice"], after.summary["warnings"]) == ([], [])
 
 
