@@ -18,6 +18,7 @@ Rows = dict[str, list[str]]
 
 _MULTIPOLE = re.compile(r"(multipoles? ?(moments? ?|numbers? ?)?)?((l|el|ell)s?)?")
 _MOST_IMAGE_ROWS = 9  # one for each spectrum of T, E and B
+_COMMENT = r"#(?!N/A\b|DIV/0!|VALUE!|REF!|NUM!|NAME\?)"  # but not a spreadsheet's error
 _REMARK = r"\([^()]*\)\S*|\[[^\[\]]*\]\S*"
 
 
@@ -41,10 +42,11 @@ class Table:
             if len(cells) != self.width and _numeric(cells) != self.numeric:
                 raise InputError(f"{path}, {place}: {len(cells)} values, not {self.width}")
 
-    def header(self, is_known: Callable[[str], object]) -> list[str]:
+    def header(self, is_known: Callable[[str], object], *, loose: bool = False) -> list[str]:
         """The names of the columns, with their units, or none if no title gives them.
 
         A remark may come before or after them. A sentence that mentions some is not a header.
+        `loose` is for names that are everyday words: a list that does not fit is then a sentence.
         """
         if self.is_fits:
             return self.titles[0] if self.titles else []
@@ -57,14 +59,16 @@ class Table:
                 2 * len(known) > len(cells)
                 or (ell == known[0] and known[-1] - known[0] < len(known) > min(2, self.width - 1))
             )
-            if is_list and (len(names) < self.width or known[-1] >= first + self.width):
-                if len(names) == self.width and known[: self.width] == [*range(self.width)]:
+            if len(cells) == self.width and known and not _numeric(cells):
+                if is_list or ell == 0 or (loose and cells is self.titles[-1]):
                     return names
-                counts = f"{len(cells)} columns, the rows have {self.width}"
-                raise InputError(f"{self.path}: the header names {counts}")
-            fits = len(cells) == self.width and (ell is not None or cells is self.titles[-1])
-            if is_list or (fits and known):
-                return names
+            elif is_list and (ell is not None or not loose):
+                is_whole = known[: self.width] == [*range(self.width)]
+                if len(names) == self.width and (known[-1] < first + self.width or is_whole):
+                    return names
+                if not loose:
+                    counts = f"{len(cells)} columns, the rows have {self.width}"
+                    raise InputError(f"{self.path}: the header names {counts}")
         return []
 
     def column(self, index: int, name: str) -> np.ndarray:
@@ -111,9 +115,9 @@ def _read_lines(path: Path) -> tuple[Titles, Rows]:
     titles: Titles = []
     rows: Rows = {}
     for number, line in enumerate(read_text(path).splitlines(), start=1):
-        if is_comment := line.lstrip(' \t"').startswith("#"):
+        if is_comment := bool(re.match(rf'[ \t"]*{_COMMENT}', line)):
             line = re.sub(r"(?i)#+\s*(col(umn)?s?( are|:|\s*=)+)?", "", line, count=1)
-        cells = _cells(line if is_comment else re.sub(r"[\s;,]*#.*", "", line))
+        cells = _cells(line if is_comment else re.sub(rf"[\s;,]*{_COMMENT}.*", "", line))
         if not any(cells) or (is_comment and rows):
             continue
         starts_a_table = 2 * len(_numeric(cells)) > len(cells) or _number(cells[0]) in (0, 1, 2)

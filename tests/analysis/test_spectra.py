@@ -205,6 +205,7 @@ def test_a_fits_beam_equals_its_gaussian(folder):
         ("0 n/a\n1 0.7\n2 0.5\n3 0.2\n", "line 1: B_l is 'n/a'"),
         ("0 1\n2 0.7\n2 0.5\n", "line 3: l must be whole and rise"),
         ("0 100\n1 75\n2 50\n", "scaled to about 1"),
+        ("1\n0.9\n#N/A\n0.7\n", "line 3: B_l is '#N/A'"),
         ("0 1\n1 nan\n2 0.5\n", "line 2: B_l is not finite"),
         ("50 1\n51 0.9\n52 0.8\n", "must start at"),
         ("", "no rows"),

@@ -43,6 +43,13 @@ def table(tmp_path, header, *columns):
         ("columns: l T T_err pol pol_err at 150 GHz", (ELL, T, T / 9, P, P / 9), (T, P)),
         ("l B_l (FWHM 30 arcmin)", (ELL, T), (T, T)),
         ("T E", (T, P), (T, P)),
+        ("beam window", (ELL, T), (T, T)),
+        ("Planck beam window", (ELL, T), (T, T)),
+        ("beam window function", (ELL, T, P), (T, P)),
+        ("Gaussian beam", (ELL, T), (T, T)),
+        ("30 arcmin beam", (ELL, T, P), (T, P)),
+        ("beam B_l against l", (ELL, T), (T, T)),
+        ("beam transfer function", (T,), (T, T)),
     ],
 )
 def test_a_beams_columns(tmp_path, header, columns, expected):
@@ -93,6 +100,8 @@ CLASS = (
         ("L TxT TxE ExT ExE BxB", (ELL, TT, TE, TE, EE, BB)),
         ("L TT TE EE BB in uK^2", (ELL, TT, TE, EE, BB)),
         ("L TT TE EE BB in mK^2", (ELL, *DL[[0, 3, 1, 2]] / 1e6)),
+        ("lensed TT spectrum from CAMB", (ELL, *DL)),
+        ("l from 2 to 2500", (ELL, *DL)),
         ("converted from K^2\nL TT EE BB TE", (ELL, *DL)),
         ("Columns: ells, cltt, clte, clee, clbb", (ELL, TT, TE, EE, BB)),
         ("ell C_l^TT C_l^EE C_l^BB C_l^TE", (ELL, *CL)),

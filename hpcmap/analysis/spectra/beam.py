@@ -33,7 +33,10 @@ def read_beam(path: Path, notes: list[str] | None = None) -> np.ndarray:
     table = Table(path, "a table of B_l")
     if len(table.rows) < 3:
         raise InputError(f"{path}: holds {len(table.rows)} rows of numbers; give one for each l")
-    header = table.header(_role)
+    header = table.header(_role, loose=True)
+    if header and not any(map(is_multipole, header)) and _role(header[0]) != "an angle":
+        is_title = not table.is_fits and table.column(table.numeric[0], "B_l")[-1] >= 2
+        header = [] if is_title and _role(header[0]) else header  # such as "beam window"
     names = {k: "".join(header[k : k + 1]) for k in table.numeric}
     labels = {k: f"column {name or k + 1}" for k, name in names.items()}
     if angles := [k for k in names if _role(names[k]) == "an angle"]:
