@@ -122,10 +122,10 @@ def test_the_noise_that_baselines_leave():
 
 
 def test_without_a_plate_the_advice_gives_a_deeper_map():
-    pairs = make_patch(3, plate=False, polarised=0)
-    pairs = [
-        replace(pair, d1=pair.d1 + 0.3 * np.sin(7 * pair.theta + 5 * pair.phi)) for pair in pairs
-    ]
+    pairs = []
+    for pair in make_patch(3, plate=False, polarised=0):
+        temperature = 300 * np.sin(7 * pair.theta + 5 * pair.phi)
+        pairs.append(replace(pair, d1=pair.d1 + 1.001 * temperature, d2=pair.d2 + temperature))
     before = summary_of(pairs, spins=(0,))
     assert "Try --spins none --deproject, which solves" in before["advice"][0]
     after = make_maps(pairs, NSIDE, spins=(), deproject=True)
