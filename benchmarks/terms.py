@@ -75,6 +75,8 @@ def noise(figure: Path) -> None:
         )
     axes.axhline(1, c="grey", lw=1)
     axes.set(xlabel="multipole", ylabel="error power over that of white noise")
+    axes.set_xticks([2, 5, 10, 20, 50], [2, 5, 10, 20, 50])
+    axes.tick_params(which="minor", labelbottom=False)
     axes.legend()
     plot.savefig(figure, dpi=90)
 
