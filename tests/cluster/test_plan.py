@@ -79,7 +79,7 @@ def test_a_failed_trial_is_reported(tmp_path):
     ("source", "ranks", "options"),
     [
         ("data/toast/satellite", 2, "--nside=1 --write=all --split=odd-even"),
-        ("release/v0.1.0/survey.toml", None, "--nside=8 --frame=galactic --method=auto"),
+        ("release/v0.1.0/survey.toml", None, "--nside=8 --destripe=8000 --deproject --subpixel"),
     ],
 )
 def test_a_plan_compiles_every_kernel_of_the_run(tmp_path, source, ranks, options):

@@ -1,6 +1,5 @@
 """Forecasting a run's memory, disk and time without doing it."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,6 +40,7 @@ from hpcmap.write.fits import STRIPE_BYTES
 
 # Measured, with the kernels already compiled.
 _WARM_BYTES, _MPI_BYTES, _SIMULATOR_BYTES = 100 << 20, 20 << 20, 40 << 20
+_NETWORK_BYTES = 200 << 20  # to ask for: MPICH over OFI takes up to 190 MB of buffers as it starts
 _MEMORY_MARGIN = 1.25
 _NODE_SHARE = 0.9
 _MOST_RANKS = 1 << 16
@@ -92,6 +92,8 @@ def make_plan(
     peak = int(libraries + overhead - PROCESS_BYTES + held)
     wanted = overhead + max(kept + mapping + model.buffers, fitting)
     request = spec.options.memory or min(cap, int(wanted * _MEMORY_MARGIN))
+    request += _NETWORK_BYTES * (ranks > 1)
+    mem = min(request * per_node / _NODE_SHARE, node_memory)
 
     amplitude_bytes = int(_AMPLITUDE_BYTES * terms.n_amplitudes)
     disk = sum(output_sizes(spec, coverage.pixels))
@@ -147,7 +149,7 @@ def make_plan(
             "ntasks": ranks,
             "cpus-per-task": 1,
             "threads-per-core": 1,
-            "mem": f"{math.ceil(request * per_node / _NODE_SHARE / (1 << 20))}M",
+            "mem": f"{int(mem) >> 20}M",
             "time": time_limit(sum(seconds.values()), (most - usual) * each_s),
         },
     }
@@ -188,8 +190,9 @@ def _place(
         kept_bytes(spec, ranks),
     )
     room = node_memory if given else node_bytes - sky_bytes
+    network = _NETWORK_BYTES * (ranks > 1)
     holding, spilling = (
-        given or (own_bytes + max(kept + model.least, solver)) * 1.1
+        network + (given or (own_bytes + max(kept + model.least, solver)) * 1.1)
         for solver in (needs.whole, needs.fixed)
     )
     per_node = min(ranks, node_cores, int(room // holding or room // spilling))

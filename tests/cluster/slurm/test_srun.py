@@ -60,7 +60,7 @@ def test_a_batch_script_may_run_a_plain_command_or_mpiexec(slurm, survey, launch
     slurm.wait(slurm.sbatch(*options, f"--wrap={command}"))
     summary = survey.check(slurm.folder / "out")
     assert summary["ranks"] == size
-    assert summary["memory_cap_bytes"] == 0.9 * 2000 * 2**20 / min(size, 2)
+    assert 0 <= 0.9 * 2000 * 2**20 / min(size, 2) - summary["memory_cap_bytes"] < 64 << 20
 
 
 def test_unevenly_filled_nodes_know_their_own_shares(slurm):

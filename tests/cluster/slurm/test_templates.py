@@ -44,7 +44,8 @@ def test_one_node(slurm, survey):
     log = slurm.wait(job)
     summary = survey.check(slurm.folder / OUT)
     assert summary["ranks"] == 3
-    assert summary["memory_cap_bytes"] == int(0.9 * 2**31 / 3)
+    # Less what MPI's buffers have taken beyond the allowance for libraries.
+    assert 0 <= 0.9 * 2**31 / 3 - summary["memory_cap_bytes"] < 64 << 20
     assert log.count("mapping: 100%") == log.count("wrote ") == 1
 
 
