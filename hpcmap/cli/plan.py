@@ -1,6 +1,7 @@
 """`hpcmap plan`: what a run will need."""
 
 import json
+import time
 from typing import Any
 
 import click
@@ -40,6 +41,7 @@ def command(
     It times a trial run on excerpts of the input, and allocates nothing large. That also compiles
     the kernels: launch it on two ranks of a compute node to fill the cache for a large job.
     """
+    started = time.monotonic()
     options = parse_options(MapOptions, given)
     if not options.nside:
         raise click.UsageError("--nside is required")
@@ -63,7 +65,13 @@ def command(
     ranks = ranks or (team.size if team.size > 1 else None)
     Progress(team).say("timing a trial run, after compiling any kernels that the cache lacks")
     plan = make_plan(
-        spec, team, ranks=ranks, node_memory=node[0], node_cores=node[1], shrink=_shrink
+        spec,
+        team,
+        ranks=ranks,
+        node_memory=node[0],
+        node_cores=node[1],
+        shrink=_shrink,
+        opening_s=time.monotonic() - started,
     )
     close_observations(spec)
     if team.is_root:

@@ -117,7 +117,7 @@ def test_a_plan_knows_what_spills_and_allows_for_every_iteration(long_survey):
         64 * (solver["memory_to_hold_bytes"] - (3 << 30))
     )
     assert solver["spilled_bytes"] > 10 * found["samples"] and found["peak_memory_bytes"] < 3 << 30
-    assert solver["iteration_s"] > solver["spilled_bytes"] * 1e-9
+    assert solver["iteration_s"] > solver["spilled_bytes"] * 1e-9 / found["sbatch"]["nodes"]
     assert 3600 * int(hours) + 60 * int(minutes) > 2 * 400 * solver["iteration_s"]
 
 

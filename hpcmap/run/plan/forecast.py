@@ -63,8 +63,12 @@ def make_plan(
     node_memory: int,
     node_cores: int,
     shrink: Shrink,
+    opening_s: float,
 ) -> dict[str, Any]:
-    """The forecast for `ranks` ranks, or for the fewest that fit a node's memory. Collective."""
+    """The forecast for `ranks` ranks, or for the fewest that fit a node's memory. Collective.
+
+    `opening_s` is how long it took to load the libraries, join the ranks and scan the input.
+    """
     spec = replace(spec, options=replace(spec.options, out=Path()))
     coverage = estimate_coverage(spec, team)
     trial, no_trial = _try(spec, coverage, team, shrink)
@@ -115,6 +119,7 @@ def make_plan(
         estimate_seconds(spec, job, trial, Rates()),
         iteration_s(spec, job, trial, Rates()),
     )
+    seconds["start"] += opening_s
     usual, most = (count_iterations(spec, at_most=flag) for flag in (False, True))
     solver = {
         "memory_to_hold_bytes": int(overhead + needs.whole),
