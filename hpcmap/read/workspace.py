@@ -27,12 +27,12 @@ class _Workspace(threading.local):
     def __init__(self) -> None:
         self._files: dict[Source, h5py.File] = {}  # the last is the most recently used
         self._numbers: dict[Source, Any] = {}
-        self._descriptors: dict[Source, int] = {}
+        self._descriptors: dict[str, int] = {}  # by label, as are the facts: it hashes faster
         self._streams: dict[Origin, dict[Hashable, Any]] = {}
         self._pairs_own: list[tuple[Origin, Hashable]] = []
         self._buffers: dict[str, memoryview] = {}
         self._focus: tuple[Origin | None, int] = (None, 0)
-        self._facts: dict[Origin, dict[Hashable, Any]] = {}
+        self._facts: dict[str, dict[Hashable, Any]] = {}
         self.fact_bytes = 0
         # Samples that pairs share. Each pair goes through the files in the same order, so it is
         # best to keep what came first and replace nothing.
@@ -65,7 +65,7 @@ class _Workspace(threading.local):
 
     def facts(self, source: Origin) -> dict[Hashable, Any]:
         """What `learn` was told of a file, which spares opening it through HDF5 for each pair."""
-        return self._facts.setdefault(source, {})
+        return self._facts.setdefault(source.label, {})
 
     def learn(self, facts: dict[Hashable, Any], name: Hashable, fact: object, size: int) -> None:
         if self.fact_bytes < _MOST_FACT_BYTES and name not in facts:
@@ -81,7 +81,7 @@ class _Workspace(threading.local):
         finally:
             self.close_files()
             if self.fact_bytes > _MOST_FACT_BYTES:
-                self._facts.pop(source, None)
+                self._facts.pop(source.label, None)
                 self.fact_bytes = before
 
     def file(self, source: Source) -> h5py.File:
@@ -102,7 +102,7 @@ class _Workspace(threading.local):
         return self._numbers[source]
 
     def descriptor(self, source: Source) -> int:
-        descriptor = self._descriptors.get(source)
+        descriptor = self._descriptors.get(source.label)
         if descriptor is None:
             allowed = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 8
             if len(self._descriptors) >= min(max(allowed, 2), MAX_DESCRIPTORS):
@@ -110,9 +110,10 @@ class _Workspace(threading.local):
                 os.close(self._descriptors.pop(list(self._descriptors)[-2:][0]))
             source.check_unchanged()
             try:
-                descriptor = self._descriptors[source] = os.open(source.path, os.O_RDONLY)
+                descriptor = os.open(source.path, os.O_RDONLY)
             except OSError as error:
                 raise InputError(f"{source.label}: cannot be read: {error.strerror}") from None
+            self._descriptors[source.label] = descriptor
         return descriptor
 
     def _close(self, source: Source) -> None:

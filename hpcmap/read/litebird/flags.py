@@ -1,6 +1,7 @@
 """litebird_sim's run-length flags."""
 
 import bisect
+import itertools
 
 import numpy as np
 
@@ -32,6 +33,8 @@ class Runs:
 
     def read(self, start: int, stop: int) -> np.ndarray | None:
         """None if no sample from start to stop is flagged."""
+        if not self._edges:
+            return None
         first = bisect.bisect(self._edges, start) & ~1
         edges = self._edges[first : (bisect.bisect_left(self._edges, stop) + 1) & ~1]
         if not edges:
@@ -51,6 +54,13 @@ def _flagged_stretches(source: Source, name: str, n_samples: int, mask: int | No
     table = read_whole(source, name)
     if table.ndim != 2 or len(table) != 2:
         raise InputError(f"{source.label}: dataset {name} has shape {table.shape}, not (2, runs)")
+    if table.shape[1] <= _FEW_EDGES and table.dtype.kind in "iu":
+        counts, values = table.tolist()
+        if sum(counts) == n_samples and min(counts, default=0) >= 0:
+            runs_of = zip(counts, itertools.accumulate(counts), values, strict=True)
+            bits = -1 if mask is None else mask % (1 << 8 * table.itemsize)
+            found = [edge for n, end, flag in runs_of if flag & bits for edge in (end - n, end)]
+            return np.array(found, np.int64).tobytes()
     flagged = is_flagged(table[1], mask)
     if not len(runs := flagged.nonzero()[0]):
         return b""
