@@ -8,7 +8,7 @@ from typing import Any
 import click
 import numpy as np
 
-from benchmarks.paper import figures
+from benchmarks.paper import below_pixel, cost, figures, outside
 from benchmarks.paper.balloon import balloon_case, slowed_balloon
 from benchmarks.paper.causes import balloon_causes, satellite_causes
 from benchmarks.paper.full_size import full_size_spectra, run_full_size
@@ -18,10 +18,14 @@ from benchmarks.paper.scaling import scaled_satellite
 from hpcmap.simulate import load_simulation, observe
 
 SCALED = ("satellite", "satellite-causes", "balloon", "balloon-causes", "coverage")
+BELOW_PIXEL = tuple(f"subpixel-{name}" for name in ("satellite", "balloon", "galaxy"))
+ON_REQUEST = ("subpixel-litebird", "subpixel-cost")
 FULL_SIZE = ("full-size", "full-size-spectra")
 
 
-def run_part(part: str, out: Path, nside: int, slowdown: float, realisations: int) -> Any:
+def run_part(
+    part: str, out: Path, nside: int, slowdown: float, realisations: int, peer: Path
+) -> Any:
     """The part's figures. Its picture, if it has one, goes to `out`."""
     picture = out / f"paper-{part.removesuffix('-spectra')}.png"
     match part:
@@ -43,6 +47,16 @@ def run_part(part: str, out: Path, nside: int, slowdown: float, realisations: in
             }
             figures.plot_coverage(maps["epic"], maps["lspe"], picture)
             record = {name: one.coverage_figures() for name, one in maps.items()}
+        case "subpixel-satellite":
+            record = below_pixel.satellite(nside, out)
+        case "subpixel-balloon":
+            record = below_pixel.balloon(slowed_balloon(slowdown), realisations, out)
+        case "subpixel-galaxy":
+            record = below_pixel.galaxies(out)
+        case "subpixel-litebird":
+            record = outside.litebird_case(out, peer)
+        case "subpixel-cost":
+            record = cost.time_options(nside, out)
         case "full-size":
             record = run_full_size(out / "full-size")
         case _:
@@ -56,25 +70,29 @@ def _show(record: dict[str, Any], indent: str = "  ") -> None:
         if isinstance(value, dict):
             click.echo(f"{indent}{key}")
             _show(value, indent + "  ")
-        else:
+        elif value is not None:
             click.echo(f"{indent}{key}: {' '.join(f'{x:.4g}' for x in np.atleast_1d(value))}")
 
 
 @click.command()
-@click.argument("parts", nargs=-1, type=click.Choice(SCALED + FULL_SIZE))
+@click.argument("parts", nargs=-1, type=click.Choice(SCALED + BELOW_PIXEL + ON_REQUEST + FULL_SIZE))
 @click.option("--out", type=click.Path(path_type=Path, file_okay=False), required=True)
 @click.option("--nside", type=click.Choice([64, 128, 256, 512]), default=128, show_default=True)
 @click.option("--slowdown", type=click.FloatRange(1, 30), default=10, show_default=True)
 @click.option("--realisations", type=click.IntRange(2), default=100, show_default=True)
-def main(parts: tuple[str, ...], out: Path, nside: int, slowdown: float, realisations: int) -> None:
-    """Write a JSON file and a picture for each part; by default, all but the full-size ones.
+@click.option("--peer", type=Path, default="python", help="A Python that has litebird_sim.")
+def main(
+    parts: tuple[str, ...], out: Path, nside: int, slowdown: float, realisations: int, peer: Path
+) -> None:
+    """Write a JSON file and a picture for each part; by default, the scaled ones that
+    need neither litebird_sim nor a quiet machine.
 
     --nside is the satellite's. --slowdown divides the balloon's spin and sample rates.
     """
     out.mkdir(parents=True, exist_ok=True)
-    for part in parts or SCALED:
+    for part in parts or SCALED + BELOW_PIXEL:
         started = time.process_time()
-        record = run_part(part, out, nside, slowdown, realisations)
+        record = run_part(part, out, nside, slowdown, realisations, peer)
         text = json.dumps(record, indent=1, default=lambda value: value.tolist())
         (out / f"{part}.json").write_text(text + "\n")
         click.echo(f"{part} ({time.process_time() - started:.0f} s of this process's CPU time)")

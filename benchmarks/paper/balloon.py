@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-import hpcmap
-from benchmarks.paper.maps import Maps, make
+from benchmarks.paper.maps import Maps, make, samples_of
 from benchmarks.paper.scaling import estimator
 from hpcmap.analysis.spectra.pseudo_cl import PseudoCl
-from hpcmap.base.team import Team
 from hpcmap.simulate import Simulation, input_spectra, load_simulation, observe
 from hpcmap.simulate.settings import ConstantElevationScan
 
@@ -33,12 +31,8 @@ def slowed_balloon(slowdown: float) -> Simulation:
 
 def balloon_maps(simulation: Simulation) -> list[Maps]:
     """Legendre orders 0 and 1, from samples that are made once."""
-    (survey,) = observe(simulation)
-    survey.prepare(0, Team())
-    data = survey.read(0, 0, survey.n_samples)
-    streams = data.theta, data.phi, data.psi, data.d1, data.d2
-    pair = hpcmap.Pair("p0", *streams, hwp=data.hwp, sigma=survey.pairs[0].sigma)
-    return [make([pair], simulation.nside, method="legendre", order=order) for order in (0, 1)]
+    pairs = samples_of(simulation)
+    return [make(pairs, simulation.nside, method="legendre", order=order) for order in (0, 1)]
 
 
 def well_crossed(maps: Maps) -> np.ndarray:

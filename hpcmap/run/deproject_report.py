@@ -73,12 +73,14 @@ def describe_deprojection(
             f"{remedy}, or a --temperature-map; for a beam of under two pixels, a higher --nside"
         )
     elif len(noisy := _too_noisy(spec, amplitudes)):
-        spins = "--spins 0,1,2" if spec.has_hwp else "--spins 0,1"
+        spins = "--spins 0,1,2"
+        if amplitudes.lacks_plate:
+            spins = "--spins 0,1 if the scan crosses pixels at many angles"
         warnings.append(
             f"the templates are too noisy to stand alone for {listed([pairs[p] for p in noisy], 3)}"
             f": up to {amplitudes.noise_share[noisy].max():.0%} of the power that they subtract "
-            f"is noise, and about as much of the leakage stays. Add {spins}, or give a deeper "
-            "--temperature-map"
+            f"is noise, and about as much of the leakage stays. Give a deeper "
+            f"--temperature-map, lower --nside if the beam is many pixels wide, or add {spins}"
         )
     if templates.typical_trust < _TOO_RAGGED:
         warnings.append(
