@@ -35,6 +35,8 @@ BENCHMARKS = {
         destriping.destripe_2048,
         many_ranks.counts,
         many_ranks.model,
+        many_ranks.destripe_counts,
+        many_ranks.destripe_model,
     )
 }
 _FOLDER = click.Path(file_okay=False, path_type=Path)

@@ -1,12 +1,15 @@
 """Beyond this machine: counts from oversubscribed ranks, and a model built on them."""
 
+import json
 import math
+from typing import Any
 
 import healpy as hp
+import numpy as np
 
 from benchmarks.speed.commands import write_pixels
 from benchmarks.speed.measure import Bench
-from benchmarks.speed.scan import write_files
+from benchmarks.speed.scan import rate_for, samples, write_files
 from hpcmap.accumulate.layout import make_layout
 from hpcmap.accumulate.pointing import RECORD
 from hpcmap.accumulate.table import table_bytes
@@ -15,7 +18,9 @@ from hpcmap.combine.mail import mail_bytes, slot_length
 from hpcmap.run.memory.model import DEEP_DEPTH, PROCESS_BYTES, RECORD_BYTES
 from hpcmap.run.plan import Rates
 from hpcmap.run.rounds import round_length
+from hpcmap.run.terms.holding import AMPLITUDE_BYTES, ROW_BYTES
 from hpcmap.solve.eliminate import share_stride
+from hpcmap.terms.held.store import HELD_BYTES
 
 _RANKS = (1, 2, 4, 8, 16, 32)
 _COUNTS = ("bytes_sent", "collectives", "peak_memory_bytes", "sample_imbalance")
@@ -103,3 +108,53 @@ def model(bench: Bench) -> None:
             "memory_mb": round((PROCESS_BYTES + held) / 1e6),
         }
     bench.save("model", {}, findings)
+
+
+def destripe_counts(bench: Bench) -> None:
+    """What an iteration of the destriper sends, and a rank holds, for the busiest of 1 to 32."""
+    files = write_files(bench.scratch / "tod", 4 * 10**6, rate_for(512), n_files=32, knee_hz=0.1)
+    flags = "--nside", 512, "--destripe", 1, "--knee-hz", 0.1, "--tolerance", 1e-12
+    findings = {}
+    for ranks in _RANKS:
+        few, more = (
+            bench.whole_command(
+                files, *flags, "--memory", "700M", "--max-iterations", n, ranks=ranks
+            )
+            for n in (1, 3)
+        )
+        summary = json.loads((bench.scratch / "out/summary.json").read_text())
+        findings[f"{ranks} rank(s)"] = {
+            # Two more iterations of the difference, and two of the sum.
+            **{f"{key} an iteration": (more[key] - few[key]) / 4 for key in _COUNTS[:2]},
+            "held_bytes": summary["solver"]["held_bytes"],
+            "peak_memory_bytes": more["peak_memory_bytes"],
+        }
+    bench.save("destripe-counts", {}, findings)
+
+
+def destripe_model(bench: Bench) -> None:
+    """A MODEL, not a measurement: a year at 160 Hz and Nside 2048, destriped on 4,096 ranks."""
+    ranks, rate_hz, n_sweeps, sweep_s = 4096, 160, 80, 10e-9
+    tiling = tile_sky(2048, ranks)
+    pixels = hp.ang2pix(2048, *samples(0, 10**6, rate_hz)[:2], nest=True)
+    visits = np.arange(len(pixels)) // rate_hz * tiling.n_tiles + (pixels >> tiling.shift)
+    crossed = len(np.unique(visits)) * rate_hz / len(pixels)  # tiles, by a baseline of 1 s
+    findings: dict[str, Any] = {"owners of a baseline's samples": crossed}
+    for n_pairs, cap in ((1000, 64e9), (1000, 16e9), (60, 4e9)):
+        held = n_pairs * rate_hz * 365.25 * 86400 / ranks
+        rows = held / rate_hz * crossed
+        fixed = PROCESS_BYTES + rows * ROW_BYTES + held / rate_hz * AMPLITUDE_BYTES
+        spilled = max(fixed + held * HELD_BYTES - cap, 0)
+        seconds = {
+            "read twice": 2 * held * ranks * _STORED_BYTES / _FILE_SYSTEM_BYTES_PER_S,
+            "compute": held * (n_sweeps * sweep_s + 100e-9),
+            "transfer": (held * 8 * (6 + RECORD) + n_sweeps * rows * 16) / _RANK_BYTES_PER_S,
+            "spill": n_sweeps * spilled * ranks / _FILE_SYSTEM_BYTES_PER_S,
+        }
+        findings[f"{n_pairs} pairs, {cap / 1e9:g} GB a rank"] = {
+            **{f"{part}_s": round(value) for part, value in seconds.items()},
+            "total_s": round(sum(seconds.values())),
+            "least_gb": round(fixed / 1e9, 1),
+            "to_hold_all_gb": round((fixed + held * HELD_BYTES) / 1e9, 1),
+        }
+    bench.save("destripe-model", {}, findings)

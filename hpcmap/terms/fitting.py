@@ -1,10 +1,14 @@
 """Solving for the terms of one stream, and measuring the noise that the solution leaves."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcmap.terms import noise
 from hpcmap.terms.held.store import Part
 from hpcmap.terms.kinds.baselines import Baselines
+from hpcmap.terms.slow_modes import SlowModes
 from hpcmap.terms.system import Amplitudes, PartStep, System, Terms
 
 _ROUNDING = 1e-13  # of F' W d: a residual below this is rounding error
@@ -14,11 +18,25 @@ _CLEARLY_BETTER = 3
 class StreamFit(System):
     """All methods are collective."""
 
-    def __init__(self, terms: Terms, stream: int) -> None:
+    def __init__(self, terms: Terms, stream: int, slow_modes: SlowModes | None = None) -> None:
         super().__init__(terms, stream, lambda part: part.load_data(stream))
         self.baselines = next((k for k in self.kinds if isinstance(k, Baselines)), None)
         self.offsets: Amplitudes = {}
-        self._rounding = 0.0
+        self._rounding, self._slow_modes = 0.0, slow_modes
+        if slow_modes and self.baselines:
+            slow_modes.measure(functools.partial(terms.probe, self.baselines, projected=True))
+
+    def use_prior(self, drifts: Sequence[Sequence[noise.Drift]]) -> None:
+        assert self.baselines is not None
+        self.baselines.use_prior(drifts)
+        if self._slow_modes:
+            self._slow_modes.use_prior()
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        step = super().precondition(residual)
+        if self._slow_modes:
+            self._slow_modes.add_to(step, residual)
+        return step
 
     def take_out_offsets(self) -> np.ndarray:
         """Subtract each segment's mean from the data, and return the right-hand side.

@@ -30,8 +30,11 @@ class Lookup:
         if self._is_all:
             return rows
         owned = np.zeros((self._n_owned, rows.shape[1]))
-        _add_rows(self._team.exchange(rows, self._asked), self._served, owned)
+        self.add_to(owned, rows)
         return owned
+
+    def add_to(self, owned: np.ndarray, rows: np.ndarray) -> None:
+        _add_rows(self._team.exchange(rows, self._asked), self._served, owned)
 
 
 @kernel

@@ -22,6 +22,7 @@ from hpcmap.terms.held.store import STREAMS, Store
 from hpcmap.terms.kinds.kind import Kind
 from hpcmap.terms.mask import FitMask
 from hpcmap.terms.segments import Segments
+from hpcmap.terms.slow_modes import SlowModes
 
 # What cannot go to the disk: for each row of samples that arrives, and each amplitude owned.
 ROW_BYTES, AMPLITUDE_BYTES = 120, 160
@@ -56,7 +57,12 @@ def kept_bytes(spec: MapSpec, ranks: int) -> int:
 
 
 def hold_samples(
-    data: Pass, segments: Segments, kinds: Sequence[Kind], shelf: Shelf, room: float
+    data: Pass,
+    segments: Segments,
+    kinds: Sequence[Kind],
+    shelf: Shelf,
+    room: float,
+    slow_modes: SlowModes | None,
 ) -> tuple[Store, np.ndarray]:
     """Also returns, for each segment, the samples that are usable and that the mask lets through.
 
@@ -92,6 +98,8 @@ def hold_samples(
 
     refuse_if_short(segments.first_baseline[-1] / team.size)
     for samples in reading:
+        if slow_modes:
+            slow_modes.note(samples)
         words = [word for kind in kinds for word in kind.words(samples)]
         with team.together():
             fields = _fields(samples, segments, spec.fit_mask, counts, words)

@@ -28,6 +28,7 @@ from hpcmap.terms.kinds.kind import Kind
 from hpcmap.terms.kinds.plate import Plate
 from hpcmap.terms.lost_modes import separable_shares
 from hpcmap.terms.segments import Segments
+from hpcmap.terms.slow_modes import SlowModes
 from hpcmap.terms.system import Terms, split
 
 _NOISE_ROUNDS = 3
@@ -145,15 +146,21 @@ class _Schedule:
     def _hold(self) -> None:
         self._shelf.close()
         self._shelf, team = Shelf(0, self._work), self._team
+        spec, first, slow_modes = self._data.run.spec, self._kinds[0], None
+        if isinstance(first, Baselines) and first.has_prior and spec.layout.n_terms:
+            slow_modes = SlowModes(first, spec.rotation, is_shared=spec.shares_one_fit)
         store, self._counts = hold_samples(
-            self._data, self._segments, self._kinds, self._shelf, self._room
+            self._data, self._segments, self._kinds, self._shelf, self._room, slow_modes
         )
         with team.together():
             store.factorise(n_words=5)
         self._terms = Terms(store, self._kinds, team)
         self._terms.prepare()
         n_streams = 1 + self._options.has_terms_in_time
-        self._fits = [StreamFit(self._terms, stream) for stream in range(n_streams)]
+        self._fits = [
+            StreamFit(self._terms, stream, None if stream else slow_modes)
+            for stream in range(n_streams)
+        ]
         self._rights = [fit.take_out_offsets() for fit in self._fits]
         self._iterates = [Iterate(0 * right, 0 * right) for right in self._rights]
         self._is_polarised = n_streams > 1 and np.abs(store.sum_response).max() > 1e-14
@@ -172,7 +179,7 @@ class _Schedule:
 
     def _use_prior(self, stream: int) -> None:
         if (baselines := self._fits[stream].baselines) and baselines.has_prior:
-            baselines.use_prior(self._priors.of_segments(stream, self._segments))
+            self._fits[stream].use_prior(self._priors.of_segments(stream, self._segments))
 
     def _take_step(self, step: _Step) -> None:
         options, store, priors = self._options, self._terms.store, self._priors

@@ -45,7 +45,7 @@ class Baselines(Kind):
             (int(number), slice(*place))
             for number, place in zip(segment[first:last], places, strict=True)
         ]
-        self._inverse_prior = self.zeros()
+        self.inverse_prior = self.zeros()
 
     def sets_of(self, baselines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.unique(baselines, return_inverse=True)
@@ -60,10 +60,10 @@ class Baselines(Kind):
 
     def prepare(self, probe: Probe) -> None:
         self.weights = probe(self.zeros() + 1)  # F' W F is diagonal
-        self._typical = self.weights.copy()
+        self.typical_weights = self.weights.copy()
         for _, place in self.stretches if self.has_prior else ():
             weights = self.weights[place]
-            self._typical[place] = np.sum(weights**2) / weights.sum() if weights.any() else 0
+            self.typical_weights[place] = np.sum(weights**2) / weights.sum() if weights.any() else 0
         self.use_prior([])
 
     def use_prior(self, drifts: Sequence[Sequence[Drift]]) -> None:
@@ -74,13 +74,13 @@ class Baselines(Kind):
             parts = [power(d, count, length, segments.rate_hz[number]) for d in drifts[number]]
             drift = np.sum(parts, axis=0)
             inverse = segments.weight[number] * length / np.maximum(drift, _QUIETEST)
-            self._inverse_prior[place.start + 1 : place.stop, 0] = inverse
-        diagonal = self._typical + self._inverse_prior
+            self.inverse_prior[place.start + 1 : place.stop, 0] = inverse
+        diagonal = self.typical_weights + self.inverse_prior
         self._preconditioner = np.divide(1, diagonal, out=self.zeros(), where=diagonal > 0)
 
     def add_prior(self, unknowns: np.ndarray, result: np.ndarray) -> None:
         if self.has_prior:
-            add_product(*(array.reshape(-1) for array in (result, self._inverse_prior, unknowns)))
+            add_product(*(array.reshape(-1) for array in (result, self.inverse_prior, unknowns)))
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         return self._preconditioner * residual
@@ -109,7 +109,7 @@ class Baselines(Kind):
     def n_fitted(self) -> np.ndarray:
         counts = super().n_fitted()
         for number, place in self.stretches:
-            modes = np.sum(self._typical[place] * self._preconditioner[place])
+            modes = np.sum(self.typical_weights[place] * self._preconditioner[place])
             counts[number] += modes * np.mean(self.weights[place] > 0) ** self.has_prior
         return counts
 
