@@ -5,6 +5,8 @@ import pytest
 from support.joint import CASES, assert_same_fit, drifting, joint_fit, write_observations
 from support.launch import run_python
 
+from hpcmap.run.terms.holding import tile_for_solver
+
 PROGRAM = """
 import sys, warnings
 from dataclasses import replace
@@ -53,3 +55,8 @@ def test_files_pair_groups_and_arrays_equal_the_dense_fit(expected, tmp_path, ra
         for name, fit in fits.items():
             assert_same_fit(skies[name], fit)
     assert len(list(tmp_path.glob("groups/terms/*.h5"))) == 3
+
+
+@pytest.mark.parametrize(("share", "tile_pixels"), [(1, 256), (0.3, 64), (0.01, 32)])
+def test_tiles_are_as_large_as_the_survey_allows(share, tile_pixels):
+    assert tile_for_solver(2048, 4096, lambda: share * 12 * 2048**2).tile_pixels == tile_pixels

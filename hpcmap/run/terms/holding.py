@@ -1,17 +1,18 @@
 """The pass that sends each sample to its pixel's owner, to be held there while terms are fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hpcmap.accumulate.pointing import CHI, HALF_DIFFERENCE, PSI, TAG
-from hpcmap.accumulate.tiles import tile_sky
+from hpcmap.accumulate.tiles import Tiling, tile_sky
 from hpcmap.base.resources import format_size
 from hpcmap.base.team import on_every_rank
 from hpcmap.combine.scatter import deliver
 from hpcmap.errors import InputError
 from hpcmap.run.map_spec import MapSpec
+from hpcmap.run.memory.coverage import estimate_coverage
 from hpcmap.run.passes import Pass
 from hpcmap.run.rounds import Round
 from hpcmap.run.terms.priors import Fitted, Priors
@@ -26,6 +27,7 @@ from hpcmap.terms.slow_modes import SlowModes
 
 # What cannot go to the disk: for each row of samples that arrives, and each amplitude owned.
 ROW_BYTES, AMPLITUDE_BYTES = 120, 160
+_TILES_PER_RANK = 32
 WORKING_BYTES = 56 << 20  # a round on its way, and a bin while it is packed
 
 
@@ -56,6 +58,19 @@ def kept_bytes(spec: MapSpec, ranks: int) -> int:
     return int(24 * expected_amplitudes(spec) / ranks) + (12 << 20) * spec.options.fits_terms
 
 
+def tile_for_solver(nside: int, ranks: int, area: Callable[[], float]) -> Tiling:
+    """Many ranks get small tiles for the map, so that a patch is shared out too.
+
+    Here each tile that a baseline crosses costs memory and traffic, so tiles are as large as the
+    `area` of the survey, in pixels, allows.
+    """
+    tiling, largest = tile_sky(nside, ranks), tile_sky(nside, 1).shift
+    if tiling.shift == largest:
+        return tiling
+    shift = int(area() // (_TILES_PER_RANK * ranks)).bit_length() - 1
+    return tiling._replace(shift=min(max(shift, tiling.shift), largest))
+
+
 def hold_samples(
     data: Pass,
     segments: Segments,
@@ -73,7 +88,10 @@ def hold_samples(
     nside = options.fit_nside or options.nside
     reading = data.again("holding the samples")
     reading.run = replace(data.run, spec=replace(spec, options=replace(options, nside=nside)))
-    tiling, n_samples = tile_sky(nside, team.size), segments.n_samples.sum() / team.size
+    tiling = tile_for_solver(
+        nside, team.size, lambda: estimate_coverage(reading.run.spec, team).tile_area
+    )
+    n_samples = segments.n_samples.sum() / team.size
     width = held.FIRST_EXTRA + sum(kind.n_words for kind in kinds)
     arrivals = held.Arrivals(shelf, width, n_samples, n_samples / tiling.n_pixels)
     fixed = WORKING_BYTES + sum(len(kind.owned) * kind.size for kind in kinds) * AMPLITUDE_BYTES
