@@ -1,10 +1,9 @@
 """Are the errors of `hpcmap identify` honest? From time streams, over many skies and noises.
 
-python -m benchmarks.systematics.calibration full|cut|balloon|stripes|destriped
+python -m benchmarks.systematics.calibration full|cut|balloon|destriped
 """
 
 import tempfile
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,7 +47,6 @@ SATELLITE = {"preset": "demo", "sample_rate_hz": 0.0101}
 CASES = {
     "full": Case(SATELLITE, (15.0, 15.0)),
     "cut": Case(SATELLITE | {"sky": {"dipole": True}}, (24.0, 8.0), False, cut_deg=25.0),
-    "stripes": Case(SATELLITE, (15.0, 15.0), knee_hz=1e-3),
     "destriped": Case(SATELLITE, (15.0, 15.0), knee_hz=1e-3, options={"destripe": "auto"}),
     "balloon": Case(
         {"preset": "lspe", "sample_rate_hz": 0.2403, "sky": {"dipole": True}},
@@ -109,7 +107,6 @@ def _noisy(name: str, samples: Samples, case: Case, rng: np.random.Generator) ->
 @click.option("--realisations", default=100)
 def main(name: str, realisations: int) -> None:
     case = CASES[name]
-    warnings.simplefilter("ignore", UserWarning)  # the misfit of `stripes` is its purpose
     with tempfile.TemporaryDirectory() as folder:
         faulty, clean = zip(*(realise(case, n, folder) for n in range(realisations)), strict=True)
     rows = [["fault", "injected", "error", "pull mean", "pull width", "clean mean", "clean width"]]
