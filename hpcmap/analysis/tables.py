@@ -7,6 +7,10 @@ from typing import Any
 from hpcmap.base.progress import printable
 
 MOST_SIGMA = 30.0
+AFTER_DEPROJECTION = (
+    "This run used --deproject, so these are only the faults that its templates left, and all "
+    "advice holds only with --deproject. The pairs' own are under deprojection in summary.json."
+)
 TERMS_LEAVE_NOISE = (
     "Fitting terms in time leaves correlated noise at low multipoles, "
     "which this test cannot tell from a systematic."
@@ -69,6 +73,7 @@ def faults_table(record: dict[str, Any]) -> str:
         faults.append([name, *(with_error(pair[fault]) for fault in FAULT_HEADINGS)])
     return "\n\n".join(
         [
+            *[AFTER_DEPROJECTION] * record.get("deprojected", False),
             "Faults, as detector 1 minus detector 2:\n" + aligned(faults),
             "Significance in sigma:\n" + aligned(spins),
             "\n".join([detection_rule(record), *record["notes"]]),
@@ -87,7 +92,7 @@ def detection_rule(record: dict[str, Any]) -> str:
 
 def recommendation(record: dict[str, Any]) -> str:
     kept, penalty = record["recommended_spins"], record["noise_penalty"]
-    advice = f"Use --spins {spin_list(kept)}"
+    advice = f"Use {'--deproject ' * record.get('deprojected', False)}--spins {spin_list(kept)}"
     if kept and not record["noise_saved"]:
         return (
             f"{advice}: that saves no noise, "
@@ -112,12 +117,17 @@ def spectra_table(record: dict[str, Any]) -> str:
         rows.append([str(low), str(high), *(f"{number:.5g}" for number in numbers)])
     comments = [f"l (l + 1) C_l / 2 pi, in {squared(record['units'])}.", *spectra_method(record)]
     comments += [f"Null test of {null_line(*test)}" for test in record["null_tests"].items()]
+    comments += [TERMS_LEAVE_NOISE] * any(map(is_inconclusive, record["null_tests"].values()))
     comments += [f"Warning: {text}" for text in record["warnings"]]
     return "\n".join([*(f"# {one_line(line)}" for line in comments), aligned(rows, left=0)])
 
 
+def is_inconclusive(test: dict[str, Any]) -> bool:
+    return test["passed"] is None and test["chi2"] is not None
+
+
 def null_line(split: str, test: dict[str, Any]) -> str:
-    if test["passed"] is None:
+    if test["chi2"] is None:
         return f"{split}: not made, because its maps share too little sky or have no noise."
     chance = f"{test['probability']:.2g}" if test["probability"] > 1e-10 else "under 1e-10"
     power = (
@@ -126,7 +136,7 @@ def null_line(split: str, test: dict[str, Any]) -> str:
     return (
         f"{split}: chi^2 {test['chi2']:.1f} for {test['dof']} degrees of freedom, "
         f"probability {chance}{power}."
-    )
+    ) + " Inconclusive." * (test["passed"] is None)
 
 
 def spectra_method(record: dict[str, Any]) -> list[str]:

@@ -129,3 +129,9 @@ def test_a_run_that_found_a_misfit_gives_a_warning_and_keeps_every_spin(tmp_path
     record = identify(tmp_path)
     assert "map again with --ground-step 1" in record["warnings"][0]
     assert record["recommended_spins"] == [0, 1, 2] and record["noise_penalty"]["now"] == 1.5
+
+
+def test_after_deprojection_the_faults_are_said_to_be_what_is_left(tmp_path):
+    pair = Scan(6, dipole=False).pair("p", *GAIN)
+    text = faults_table(identify(map_pairs([pair], tmp_path, deproject=True)))
+    assert text.startswith("This run used --deproject") and "Use --deproject --spins" in text

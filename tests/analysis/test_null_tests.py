@@ -93,5 +93,7 @@ def test_noise_that_is_not_white_is_crossed_away_or_warned_of(tmp_path, found):
     crossed, subtracted = spectra_of(tmp_path), spectra_of(tmp_path, noise="cov")
     assert crossed["noise"] == "pairs" and abs(significance(crossed)) < 3
     assert significance(subtracted) > 5 and "--noise pairs" in subtracted["warnings"][0]
+    assert crossed["null_tests"]["pairs"]["passed"] is (None if "solver" in found else False)
+    assert ("Inconclusive" in spectra_table(crossed)) == ("solver" in found)
     (tmp_path / "splits").rename(tmp_path / "elsewhere")
     assert "Map with --split halves" in spectra_of(tmp_path)["warnings"][0]

@@ -106,7 +106,7 @@ def test_the_page_opens_with_a_verdict(folder):
     assert states == ["good", "good", "bad", "bad"] and "gains differ by 190%" in texts
     result.summary["fit"] |= {"verdict": "poor", "suspect_pairs": {AWKWARD: "dead"}}
     result.summary["solver"] = {"iterations": 7, "residual": 0.1, "converged": False}
-    states, texts = verdict_of(result, failed)
+    states, texts = verdict_of(result, spectra | {"null_tests": {"pairs": null | {"passed": None}}})
     assert states == ["bad", "bad", "unknown", "bad"] and f"{AWKWARD} (dead)." in texts
 
 

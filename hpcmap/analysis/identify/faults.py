@@ -99,6 +99,7 @@ def identify_faults(
         "band_edges": band_edges(about["nside"]).tolist(),
         "units": folder.units,
         "mask": mask,
+        "deprojected": bool(folder.summary["options"].get("deproject")),
         "warnings": warnings,
     }
     notes = about["notes"] + general_notes(folder, pairs, spins)

@@ -44,7 +44,7 @@ def render_report(
     if spectra:
         pictures["spectra"] = plots.spectra_picture(spectra, "BB EE")
         tests = spectra.get("null_tests", {})
-        if made := {split: test for split, test in tests.items() if test["passed"] is not None}:
+        if made := {split: test for split, test in tests.items() if test["chi2"] is not None}:
             pictures["nulls"] = plots.null_picture(made)
     if panels := _chi2_panels(folder, view):
         pictures["chi2"] = _sky_picture(view, panels)

@@ -71,10 +71,10 @@ def _null_tests(summary: Record, spectra: Record) -> tuple[str, str, str]:
     detail = " ".join(tables.null_line(split, test) for split, test in tests.items())
     detail = detail.replace("chi^2", CHI2)
     outcomes = [test["passed"] for test in tests.values()]
-    if False in outcomes and summary.get("solver"):
-        return "unknown", "Not as white noise", f"{detail} {tables.TERMS_LEAVE_NOISE}"
     if False in outcomes:
         return "bad", "No", detail
+    if any(map(tables.is_inconclusive, tests.values())):
+        return "unknown", "Inconclusive", f"{detail} {tables.TERMS_LEAVE_NOISE}"
     return ("good", "Yes", detail) if any(outcomes) else ("unknown", "Not made", detail)
 
 

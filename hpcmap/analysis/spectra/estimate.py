@@ -15,7 +15,6 @@ from hpcmap.analysis.spectra.beam import gaussian_beam, read_beam
 from hpcmap.analysis.spectra.null_tests import null_test
 from hpcmap.analysis.spectra.pseudo_cl import PseudoCl, Spectra, pixel_window
 from hpcmap.analysis.spectra.sky_weight import default_taper_deg, sky_weight
-from hpcmap.analysis.tables import TERMS_LEAVE_NOISE
 from hpcmap.base.healpix import read_mask
 from hpcmap.errors import InputError
 from hpcmap.options import SPLITS
@@ -207,7 +206,6 @@ def _warnings(folder: ResultFolder, noise: str, nulls: dict[str, Any]) -> list[s
         warnings.append(f"What both sides of a split share cannot be crossed away. {misfit}")
     if failed:
         cause = "Something differs between the two sides, or the noise is not white."
-        cause = TERMS_LEAVE_NOISE if folder.summary.get("solver") else cause
         warnings.append(f"The null test fails for {failed}. {cause}")
     return warnings
 
