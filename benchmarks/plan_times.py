@@ -34,11 +34,11 @@ CASES = {
     "simulated sharp sky": ("sharp.toml", 1, "--nside 256"),
     "destriped": ("drifting", 1, "--nside 64 --destripe auto"),
     "destriped, prior fitted": ("drifting", 2, "--nside 64 --destripe auto --noise-prior fit"),
-    "destriped, spilled": ("drifting", 1, "--nside 64 --destripe auto --memory 440M"),
+    "destriped, spilled": ("drifting", 1, "--nside 64 --destripe 1000 --memory 440M"),
     "destriped, never converging": (
         "drifting",
         2,
-        "--nside 64 --destripe 20000 --noise-prior none --tolerance 1e-16",
+        "--nside 64 --destripe 20000 --noise-prior none --tolerance 1e-16 --max-iterations 200",
     ),
     "plate and ground": (
         "ground",
