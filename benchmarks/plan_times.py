@@ -33,7 +33,7 @@ CASES = {
     "simulated demo": ("demo", 2, "--nside 128 --write all"),
     "simulated sharp sky": ("sharp.toml", 1, "--nside 256"),
     "destriped": ("drifting", 1, "--nside 64 --destripe auto"),
-    "destriped, prior fitted": ("drifting", 2, "--nside 64 --destripe auto --noise-prior fit"),
+    "destriped, prior fitted": ("drifting", 1, "--nside 64 --destripe auto --noise-prior fit"),
     "destriped, spilled": ("drifting", 1, "--nside 64 --destripe 1000 --memory 440M"),
     "destriped, never converging": (
         "drifting",
@@ -48,7 +48,7 @@ CASES = {
     "templates and slopes": ("demo", 1, "--nside 64 --deproject --subpixel"),
     "destriped, templates and slopes": (
         "drifting",
-        2,
+        1,
         "--nside 64 --destripe auto --deproject --subpixel",
     ),
 }
