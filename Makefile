@@ -13,8 +13,9 @@ TESTS ?=
 demo: .venv/installed
 	$(BIN)/mpiexec -n 2 $(BIN)/hpcmap demo --out demo-output --overwrite
 
+# The tests that launch ranks all go to one of the two workers.
 test: .venv/installed
-	$(BIN)/python -m pytest $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup $(TESTS)
 
 # The estimator through numba's public interface, as with a release that the loader does not know.
 test-numba: .venv/installed

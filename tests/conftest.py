@@ -9,3 +9,4 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if hasattr(item, "function") and "ranks" in inspect.getsource(item.function):
             item.add_marker("launches_ranks")
+            item.add_marker(pytest.mark.xdist_group("ranks"))

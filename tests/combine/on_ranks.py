@@ -93,8 +93,11 @@ def test_groups_that_take_different_pairs(folder, n_groups, reduce):
     result = make_maps(tod, 2, comm=COMM, reduce=reduce, pair_groups=n_groups, out=out, **options)
     assert result.summary["parallel"]["pair_groups"] == min(n_groups, COMM.size, 3)
     alone = make_maps(tod, 2, **options)
-    for key in ("files", "pairs", "methods"):
+    for key in ("files", "methods"):
         assert result.summary[key] == alone.summary[key]
+    for name, pair in alone.summary["pairs"].items():
+        # The spectrum is of a sample, which ends where a rank's share of time does.
+        assert result.summary["pairs"][name] | {"spectrum": None} == pair | {"spectrum": None}
     assert_matches(reader_of(out), dense_fit(pairs, 2, order=2, max_arc=0.6), 1e-8)
     assert_same_sky(reader_of(out)("coverage"), alone.gather("coverage"), 1e-8)
     assert_same_sky(

@@ -5,11 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.coverage import Coverage
 from hpcmap.run.plan.trial import Trial, pixels_of
-from hpcmap.run.terms.holding import AMPLITUDE_BYTES, ROW_BYTES, WORKING_BYTES, expected_amplitudes
+from hpcmap.run.terms.holding import (
+    AMPLITUDE_BYTES,
+    ROW_BYTES,
+    WORKING_BYTES,
+    expected_amplitudes,
+    tile_for_solver,
+)
 from hpcmap.run.terms.priors import Priors
 from hpcmap.terms.held.store import HELD_BYTES, STREAMS
 
@@ -42,12 +47,16 @@ class TermsModel:
         if trial and trial.summary["solver"]:
             self._sample_bytes = trial.summary["solver"]["held_bytes"] * trial.ranks / trial.samples
         if options.fits_terms:
-            self._look_at_baselines()
+            self._look_at_baselines(((trial and trial.summary["solver"]) or {}).get("baseline_s"))
 
-    def _look_at_baselines(self) -> None:
+    def _look_at_baselines(self, in_trial_s: float | None) -> None:
         catalog, rng = self._spec.catalog, np.random.default_rng(0)
         priors = Priors(self._spec, catalog.pair_names, {name: {} for name in STREAMS})
         seconds, segments = priors.first_seconds(), catalog.segments(catalog.pair_names[0])
+        if (
+            seconds and in_trial_s and in_trial_s < seconds
+        ):  # the fitted knee asked for shorter ones
+            self.n_amplitudes, seconds = self.n_amplitudes * seconds / in_trial_s, in_trial_s
 
         def length(n_samples: int, rate_hz: float | None) -> int:
             return (
@@ -70,7 +79,8 @@ class TermsModel:
         options = self._spec.options
         if not options.fits_terms:
             return Needs()
-        tiling = tile_sky(self._nside, ranks)
+        area = self._coverage.tile_area * (self._nside / options.nside) ** 2
+        tiling = tile_for_solver(self._nside, ranks, lambda: area)
         tiles = np.array(
             [max(len(np.unique(pixels >> tiling.shift)), 1) for pixels in self._pixels]
         )
