@@ -66,11 +66,24 @@ class Segments:
     def of_baselines(self, baselines: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.first_baseline, baselines, "right") - 1
 
+    def _spans(self, stretches: Stretches) -> tuple[np.ndarray, ...]:
+        """Each stretch's segment, and where it starts and stops in that."""
+        spans = [(self._places[s][1] + first, at.stop - at.start) for s, first, at in stretches]
+        return self.numbers(stretches), *np.array(spans, np.int64).reshape(-1, 2).cumsum(axis=1).T
+
+    def beginnings(self, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
+        """The baselines that begin in a round, and the places in it of their first samples."""
+        numbers, start, stop = self._spans(stretches)
+        length, shift = self.length[numbers], np.cumsum(stop - start) - stop
+        first = -(-start // length)
+        count = -(-stop // length) - first
+        within = join_ranges(first, count)
+        numbers, length, shift = np.repeat([numbers, length, shift], count, axis=1)
+        return self.first_baseline[numbers] + within, within * length + shift
+
     def runs(self, stretches: Stretches) -> tuple[np.ndarray, np.ndarray]:
         """The baselines that a round's samples lie in, and how many in a row lie in each."""
-        numbers = self.numbers(stretches)
-        spans = [(self._places[s][1] + first, at.stop - at.start) for s, first, at in stretches]
-        start, stop = np.array(spans, np.int64).reshape(-1, 2).cumsum(axis=1).T
+        numbers, start, stop = self._spans(stretches)
         length = self.length[numbers]
         count = (stop - 1) // length + 1 - start // length
         within = join_ranges(start // length, count)

@@ -31,13 +31,12 @@ class SlowModes:
         segments = baselines.segments
         self._fit = 0 * segments.pair if is_shared else segments.pair
         self._n_fits = int(self._fit[-1]) + 1
-        # For each baseline: a count, the line of sight, and the direction of psi.
+        # For each baseline: whether it is known, the line of sight, and the direction of psi.
         self._attitudes = np.zeros((len(baselines.owned), 7), np.float32)
 
     def note(self, samples: Located) -> None:
-        """One sample of a baseline is enough, since the axis moves slowly."""
-        numbers, sizes = self._baselines.segments.runs(samples.stretches)
-        places = np.cumsum(sizes) - sizes // 2 - 1
+        """One sample of a baseline is enough, and the first is the same on any number of ranks."""
+        numbers, places = self._baselines.segments.beginnings(samples.stretches)
         usable = samples.records[TAG, places] >= 0
         numbers, first = np.unique(numbers[usable], return_index=True)
         places = places[usable][first]
@@ -57,9 +56,9 @@ class SlowModes:
         del self._attitudes
 
         def frames(place: slice) -> tuple[np.ndarray, np.ndarray]:
-            count, *sums = attitudes[place].T
-            sight, along = np.reshape(sums / np.maximum(count, 1), (2, 3, -1))
-            return np.array([sight, along, np.cross(sight, along, axis=0)]), count == 1
+            known, *sums = attitudes[place].T
+            sight, along = np.reshape(sums, (2, 3, -1))
+            return np.array([sight, along, np.cross(sight, along, axis=0)]), known > 0
 
         motions = np.zeros((self._n_fits, 3, 3))
         for number, place in stretches:

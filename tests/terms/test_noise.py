@@ -80,3 +80,13 @@ def test_the_coarse_level_saves_iterations_and_changes_no_map(monkeypatch, optio
     slow = make_maps(pairs, 8, **options)
     assert quick.summary["solver"]["iterations"] < 0.7 * slow.summary["solver"]["iterations"]
     np.testing.assert_allclose(quick.gather()[1:], slow.gather()[1:], rtol=0, atol=1e-5)
+
+
+def test_a_fitted_prior_does_not_depend_on_where_the_rounds_end(monkeypatch):
+    """They end elsewhere on another number of ranks. The rough solves must not notice."""
+    rng = np.random.default_rng(4)
+    pair = scan(rng, *(noise(rng, 0.02, 2) for _ in "ab"), 5)
+    options = {"destripe": 2, "max_iterations": 4}
+    whole = make_maps(pair, 8, **options).gather()
+    monkeypatch.setattr("hpcmap.run.passes.round_length", lambda _: 1003)
+    np.testing.assert_allclose(make_maps(pair, 8, **options).gather(), whole, rtol=0, atol=1e-7)
