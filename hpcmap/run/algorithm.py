@@ -1,13 +1,13 @@
-"""The map-making algorithm. docs/method.md derives it."""
+"""The map-making algorithm. docs/method.md derives it.
+
+Optional stages are loaded when they are asked for, so that a plain run starts quickly.
+"""
 
 from collections import ChainMap
 from typing import Any
 
-from hpcmap.run.deproject import Deprojection
 from hpcmap.run.passes import Pass
 from hpcmap.run.pixel_equations import Maps
-from hpcmap.run.subpixel import slopes_of
-from hpcmap.run.terms.schedule import fit_terms
 from hpcmap.run.workspace import Workspace
 
 
@@ -16,14 +16,20 @@ def map_sky(data: Pass, space: Workspace) -> Maps:
     options, terms, templates = data.run.spec.options, None, None
     found: list[dict[str, Any]] = []
     if options.deproject:
+        from hpcmap.run.deproject import Deprojection
+
         templates = Deprojection(data, space)  # T and its derivatives, at every sample
     if options.fits_terms:
+        from hpcmap.run.terms.schedule import fit_terms
+
         terms, outcome = fit_terms(data, space, templates.kinds if templates else None)
         data, found = data.less(terms.subtract), [outcome]  # (F' W Z F + C^-1) a = F' W Z d
     if templates:
         found.append(templates.fit(data))  # six amplitudes a pair, together with Q and U
         data = data.less(templates.subtract)
     if options.subpixel:
+        from hpcmap.run.subpixel import slopes_of
+
         data = data.less(slopes_of(data, space, fit_pixels))  # of Q and U, from a draft
     parts, outcome = fit_pixels(data, space)
     if terms and "terms" in options.write:

@@ -25,7 +25,6 @@ from hpcmap.run.restart.checkpoint import Checkpoints
 from hpcmap.run.restart.resumable import ResumablePass
 from hpcmap.run.restart.same_run import difference, identify_run, identity_of, refuse_if_changed
 from hpcmap.run.summary import explain_no_solution, summarise
-from hpcmap.run.terms.holding import kept_bytes
 from hpcmap.run.workspace import Workspace
 from hpcmap.write.fits import file_bytes
 from hpcmap.write.folder import SUMMARY, OutputFolder
@@ -80,9 +79,14 @@ def run_maps(
         group = stack.enter_context(team.split(n_groups))
         stack.callback(close_observations, spec)
         overhead = int(team.max(np.array([process_bytes + input_bytes(spec, group)]))[0])
-        if not options.fits_terms:  # which needs all the room to hold the samples
+        kept = 0
+        if options.fits_terms:  # which needs all the room to hold the samples
+            from hpcmap.run.terms.holding import kept_bytes
+
+            kept = kept_bytes(spec, team.size)
+        else:
             overhead += keep_shared(spec, group.size, cap - overhead)
-        budget = make_budget(spec, team, cap, overhead + kept_bytes(spec, team.size), n_groups)
+        budget = make_budget(spec, team, cap, overhead + kept, n_groups)
         sink = FolderSink(folder, team, plain_options(spec.options)) if folder else MemorySink()
         mail = None
         if budget.slot_length:

@@ -4,14 +4,17 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hpcmap.combine.mail import Mail
 from hpcmap.run.memory.budget import Budget
 from hpcmap.run.passes import Pass
 from hpcmap.run.pixel_equations import PixelEquations
 from hpcmap.solve.products import leakage_paths
-from hpcmap.terms.fitted import FittedTerms
 from hpcmap.write.sink import FolderSink, MemorySink, within
+
+if TYPE_CHECKING:
+    from hpcmap.terms.fitted import FittedTerms
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Workspace:
         finally:
             vars(equations).clear()  # its parts refer back to it, so would wait for the collector
 
-    def put_terms(self, data: Pass, terms: FittedTerms) -> None:
+    def put_terms(self, data: Pass, terms: "FittedTerms") -> None:
         spec, team = data.run.spec, data.run.team
         paths = leakage_paths(spec.catalog.pair_names)
         with data.run.stopwatch("write"):
