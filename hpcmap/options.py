@@ -117,13 +117,9 @@ class MapOptions(ReadOptions):
     overwrite: bool = option(False, "flag", "Replace a finished result.")
 
     @property
-    def has_terms_in_time(self) -> bool:
-        return bool(self.destripe or self.hwp_harmonics or self.ground_step)
-
-    @property
     def fits_terms(self) -> bool:
         """Whether the iterative solver runs."""
-        return self.has_terms_in_time
+        return bool(self.destripe or self.hwp_harmonics or self.ground_step)
 
 
 def parse_options(kind: type[Options], given: Mapping[str, Any], source: str = "") -> Options:

@@ -66,7 +66,7 @@ def make_spec(
         fit_mask = _open_fit_mask(options, catalog.frame)
         frame = options.frame or catalog.frame
         temperature_map = open_outside_map(options.temperature_map, frame, catalog.units)
-    if not options.has_terms_in_time:
+    if not options.fits_terms:
         options = replace(options, write=tuple(name for name in options.write if name != "terms"))
     order = None if options.method == "fourier" else options.order
     layout = make_layout(

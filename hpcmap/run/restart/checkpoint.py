@@ -117,7 +117,7 @@ class Checkpoints:
             ]
             for path, crc in files[team.rank :: team.size]:
                 if not path.is_file() or _checksum(path) != crc:
-                    raise self._damaged(path)
+                    raise damaged(path)
         self.must_restore = True
         self._is_old = "checks" not in manifest["state"]
         return Bookmark(**{"checks": {LOST: True}, **manifest["state"]})
@@ -181,13 +181,14 @@ class Checkpoints:
             raise
         except (ValueError, KeyError, TypeError):
             pass
-        raise self._damaged(path)
+        raise damaged(path)
 
-    def _damaged(self, path: Path) -> InputError:
-        return InputError(
-            f"the checkpoint is damaged: {path} is missing or is not what was written. "
-            "To start again, give --overwrite in place of --resume"
-        )
+
+def damaged(path: Path) -> InputError:
+    return InputError(
+        f"the checkpoint is damaged: {path} is missing or is not what was written. "
+        "To start again, give --overwrite in place of --resume"
+    )
 
 
 def _checksum(path: Path) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 
 from hpcmap.base import signals
 from hpcmap.base.files import sync, write_json
-from hpcmap.errors import InputError
+from hpcmap.run.restart.checkpoint import damaged
 from hpcmap.run.restart.resumable import ResumablePass
 
 
@@ -71,7 +71,7 @@ class SolverState:
                 try:
                     self._manifest = json.loads(self._path.read_bytes())
                 except ValueError:
-                    raise _damaged(self._path) from None
+                    raise damaged(self._path) from None
         self._manifest = self._team.bcast(self._manifest)
         is_ours = self._manifest.get("selection") == self._data.selection.name
         return self._manifest["position"] if is_ours else None
@@ -87,15 +87,8 @@ class SolverState:
                         with np.load(path) as stored:  # which checks the CRC
                             parts.append(stored[name][start:stop].copy())
                 except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
-                    raise _damaged(path) from None
+                    raise damaged(path) from None
         return np.concatenate(parts)
 
     def _part(self, generation: int, rank: int) -> Path:
         return self._path.with_name(f"{self._path.stem}-{generation}") / f"{rank}.npz"
-
-
-def _damaged(path: Path) -> InputError:
-    return InputError(
-        f"the checkpoint is damaged: {path} is missing or is not what was written. "
-        "To start again, give --overwrite in place of --resume"
-    )

@@ -34,7 +34,7 @@ WORKING_BYTES = 56 << 20  # a round on its way, and a bin while it is packed
 def expected_amplitudes(spec: MapSpec) -> float:
     """Of one stream. Where the noise is still to be fitted, for the trial baselines."""
     options, catalog = spec.options, spec.catalog
-    if not options.has_terms_in_time:
+    if not options.fits_terms:
         return 0
     unfitted: Fitted = {name: {} for name in STREAMS}
     seconds = Priors(spec, catalog.pair_names, unfitted).first_seconds()

@@ -59,7 +59,7 @@ def describe_fit(
         of_pairs[name] = {"dof": n_fitted[pair], "baseline_s": segments.seconds}
         of_pairs[name] |= {"knee_hz": knee_hz, "slope": slope}
     notes = [_what_was_fitted(solver, of_pairs)] if segments.seconds else []
-    if options.has_terms_in_time:
+    if options.fits_terms:
         notes.append("cov.fits is for white noise: it leaves out what the terms in time add")
     if short > 0:
         notes.append(

@@ -83,7 +83,7 @@ class _Schedule:
             self._at.seconds = self._priors.first_seconds()
         rough = [_Step(stream, True) for stream in (0, 1) for _ in range(_NOISE_ROUNDS)]
         self._steps = [*(rough if self._priors.unknown else ()), _Step(0, False)]
-        if self._options.has_terms_in_time:
+        if self._options.fits_terms:
             # Recorded models are of single detectors, and lack what only their sum has.
             is_checked = self._priors.has_recorded and self._priors.is_used
             self._steps += [_Step(1, True)] * is_checked + [_Step(1, False)]
@@ -134,7 +134,7 @@ class _Schedule:
         options, team, data = self._options, self._team, self._data
         segments = Segments(data.run.spec.catalog, data.selection.pairs, self._at.seconds)
         kinds: list[Kind] = []
-        if options.has_terms_in_time:
+        if options.fits_terms:
             has_prior = self._priors.is_used or self._at.step < self._n_noise_steps
             kinds.append(Baselines(segments, team, has_prior=has_prior))
         if options.hwp_harmonics:
@@ -156,7 +156,7 @@ class _Schedule:
             store.factorise(n_words=5)
         self._terms = Terms(store, self._kinds, team)
         self._terms.prepare()
-        n_streams = 1 + self._options.has_terms_in_time
+        n_streams = 1 + self._options.fits_terms
         self._fits = [
             StreamFit(self._terms, stream, None if stream else slow_modes)
             for stream in range(n_streams)
