@@ -1,6 +1,8 @@
 """From a reader's samples to checked records that carry their pixel number."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +72,16 @@ class Locator:
             index = int(np.argmax(tags < NON_FINITE))
             raise _out_of_range(samples, _FIELD_AT_FAULT[int(tags[index])], index, segment, start)
         return int(np.count_nonzero(tags == FLAGGED)), int(np.count_nonzero(tags == NON_FINITE))
+
+
+def find_pixels(
+    nside: int, rotation: np.ndarray, pointing: Sequence[Any], segment: Segment, start: int = 0
+) -> np.ndarray:
+    """Of theta, phi and perhaps flags. Samples that are not usable get a negative pixel."""
+    theta, phi, *flags = pointing
+    locator, zeros = Locator(nside, rotation, len(theta)), np.zeros(len(theta))
+    locator.add(Samples(theta, phi, zeros, zeros, zeros, None, *flags), 0, segment, start)
+    return locator.records[TAG, : len(theta)].astype(np.int64)
 
 
 def _out_of_range(

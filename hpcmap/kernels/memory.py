@@ -38,6 +38,18 @@ def take(array: np.ndarray, indices: Lanes) -> Lanes:
 
 
 @primitive
+def gather(table: np.ndarray, places: np.ndarray, slot: int) -> Lanes:
+    """From a float64 table, at the WIDTH places in row `slot` of an int32 array."""
+    return table.flat[places.flat[slot * WIDTH : (slot + 1) * WIDTH]]
+
+
+@primitive
+def scatter(table: np.ndarray, places: np.ndarray, slot: int, value: Lanes) -> None:
+    """The way back of `gather`, but adding. Lanes may share a place."""
+    np.add.at(table.reshape(-1), places.flat[slot * WIDTH : (slot + 1) * WIDTH], value)
+
+
+@primitive
 def prefetch(array: np.ndarray, index: int) -> None:
     """Start to bring an element into the cache. Any index is safe."""
 

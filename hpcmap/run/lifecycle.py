@@ -79,13 +79,11 @@ def run_maps(
         group = stack.enter_context(team.split(n_groups))
         stack.callback(close_observations, spec)
         overhead = int(team.max(np.array([process_bytes + input_bytes(spec, group)]))[0])
-        kept = 0
-        if options.fits_terms:  # which needs all the room to hold the samples
+        overhead, kept = overhead + keep_shared(spec, group.size, cap - overhead), 0
+        if options.fits_terms:
             from hpcmap.run.terms.holding import kept_bytes
 
             kept = kept_bytes(spec, team.size)
-        else:
-            overhead += keep_shared(spec, group.size, cap - overhead)
         budget = make_budget(spec, team, cap, overhead + kept, n_groups)
         sink = FolderSink(folder, team, plain_options(spec.options)) if folder else MemorySink()
         mail = None

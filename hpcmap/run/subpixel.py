@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcmap.accumulate.pointing import MODEL_STEP, TAG, Locator
+from hpcmap.accumulate.pointing import MODEL_STEP, TAG, find_pixels
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH
 from hpcmap.kernels.memory import BLOCK
-from hpcmap.read.observation import Samples
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.passes import Correction, Pass
 from hpcmap.run.pixel_equations import Maps
@@ -48,10 +47,8 @@ class Placer:
     def _locate_again(self, samples: Round, pixels: np.ndarray) -> None:
         """For a pass on coarser pixels."""
         if len(used := np.flatnonzero(pixels >= 0)):
-            locator, zeros = Locator(self._nside, self._rotation, len(used)), np.zeros(len(used))
-            theta, phi = samples.angles[:2, used]
-            locator.add(Samples(theta, phi, zeros, zeros, zeros), 0, samples.stretches[0][0], 0)
-            pixels[used] = locator.records[TAG, : len(used)]
+            pointing, segment = list(samples.angles[:2, used]), samples.stretches[0][0]
+            pixels[used] = find_pixels(self._nside, self._rotation, pointing, segment)
 
 
 @kernel

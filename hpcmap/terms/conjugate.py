@@ -9,6 +9,7 @@ import numpy as np
 from hpcmap.terms.vectors import combine
 
 _PATIENCE = 100  # iterations without a new lowest residual; or half of all so far, if more
+_MUCH_WORSE = 10
 
 
 class LinearSystem(Protocol):
@@ -50,9 +51,13 @@ def solve(
         is_zero = not system.dots((state.solution, state.solution))[0]
         return right.copy() if is_zero else right - system.apply(state.solution)
 
+    state.ending, residual, is_true = "", true_residual(), True
     if not state.alignment:
         state.began_at = state.iterations
-    state.ending, residual, is_true = "", true_residual(), True
+        # A solution under another prior can be so far off that undoing it uses up all the digits.
+        of_guess, of_zero = system.dots((residual, residual), (right, right))
+        if of_guess > _MUCH_WORSE**2 * of_zero:
+            state.solution[:], residual = 0, right.copy()
     lowest, best_at, length = np.inf, state.iterations, 0.0
     best: np.ndarray | None = None  # None while the solution itself is the best
     while True:

@@ -35,7 +35,7 @@ class FittedTerms:
         values = np.zeros((2, len(rows)))
         for kind in self.tables:
             wanted, sets = kind.sets_of(np.append(0, baselines))
-            slots = Slots(rows, sets.astype(np.int32), list(map(_padded, kind.words(samples))))
+            slots = Slots(rows, sets, list(map(_padded, kind.words(samples))))
             table = self._fetch(kind, wanted)
             for stream in kind.streams:
                 kind.add(np.ascontiguousarray(table[:, stream]), slots, values[stream])

@@ -1,6 +1,5 @@
 """Solving for the terms of one stream, and measuring the noise that the solution leaves."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,14 +22,19 @@ class StreamFit(System):
         self.baselines = next((k for k in self.kinds if isinstance(k, Baselines)), None)
         self.offsets: Amplitudes = {}
         self._rounding, self._slow_modes = 0.0, slow_modes
-        if slow_modes and self.baselines:
-            slow_modes.measure(functools.partial(terms.probe, self.baselines, projected=True))
 
     def use_prior(self, drifts: Sequence[Sequence[noise.Drift]]) -> None:
         assert self.baselines is not None
-        self.baselines.use_prior(drifts)
+        self.baselines.use_prior(drifts, self._left_by_pixels())
         if self._slow_modes:
             self._slow_modes.use_prior()
+
+    def _left_by_pixels(self) -> float:
+        """The share of white noise that the map leaves in the residual."""
+        store = self.terms.store
+        counts = store.n_pixels if self.stream else store.n_unknowns, store.n_samples
+        unknowns, n_samples = self.terms.team.sum(np.array(counts))
+        return max(1 - unknowns / max(n_samples, 1), 0.01)
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         step = super().precondition(residual)
@@ -100,7 +104,7 @@ class StreamFit(System):
         """The noise of these pairs, from their data less the map and the other kinds of term."""
         from ducc0.fft import dct
 
-        baselines, store, team = self.baselines, self.terms.store, self.terms.team
+        baselines, team = self.baselines, self.terms.team
         assert baselines is not None
         segments = baselines.segments
         steps: list[PartStep] = [self.load, self.subtracter(solution), self.project]
@@ -121,9 +125,7 @@ class StreamFit(System):
                 means = levels[span] + sums[span] / full
                 modes = dct(means, 2, inorm=1) * full / np.sqrt(weights.sum() / len(means))
                 noise.add_to_bands(bands[pair], modes, length, segments.rate_hz[number])
-        unknowns = store.n_pixels if self.stream else store.n_unknowns
-        unknowns, n_samples = team.sum(np.array([unknowns, store.n_samples]))
-        kept = max(1 - unknowns / max(n_samples, 1), 0.01)
+        kept = self._left_by_pixels()
         team.sum(bands), team.sum(within)
         found = {}
         for pair in pairs[team.rank :: team.size]:

@@ -6,6 +6,16 @@ from hpcmap.base.team import Team
 from hpcmap.kernels.jit import kernel
 
 
+def distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As np.unique with the inverse, but without sorting where the numbers lie close together."""
+    if not len(numbers) or numbers.max() > 8 * len(numbers):
+        wanted, places = np.unique(numbers, return_inverse=True)
+        return wanted, places.astype(np.int32)
+    is_wanted = np.zeros(numbers.max() + 1, bool)
+    is_wanted[numbers] = True
+    return np.flatnonzero(is_wanted), (np.cumsum(is_wanted, dtype=np.int32) - 1)[numbers]
+
+
 class Lookup:
     """Rank r owns the rows from `bounds[r]` to `bounds[r + 1]` of a table. All is collective.
 

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcmap.accumulate.pointing import TAG, Locator
-from hpcmap.read.observation import Samples
+from hpcmap.accumulate.pointing import TAG, find_pixels
 from hpcmap.terms.segments import Located
 
 
@@ -22,8 +21,6 @@ class FitMask:
         usable = np.flatnonzero(samples.records[TAG] >= 0)
         if not len(usable):
             return usable
-        locator, zeros = Locator(self._nside, self._rotation, len(usable)), np.zeros(len(usable))
-        theta, phi = samples.angles[:2, usable]
-        locator.add(Samples(theta, phi, zeros, zeros, zeros), 0, samples.stretches[0][0], 0)
-        pixels = locator.records[TAG, : len(usable)].astype(np.int64)
+        pointing, segment = list(samples.angles[:2, usable]), samples.stretches[0][0]
+        pixels = find_pixels(self._nside, self._rotation, pointing, segment)
         return usable[~(self._values_at(pixels, self._nside) > 0)]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpcmap.combine.scatter import join_ranges
 from hpcmap.read.catalog import Catalog, Segment
@@ -52,8 +53,7 @@ class Segments:
         self.response = np.array([segment.model.response for segment in self.all]).T
         self.n_samples = np.array(sizes)
         self.rate_hz = np.array([s.observation.sample_rate_hz or np.nan for s in self.all])
-        wanted = self.n_samples if seconds is None else np.rint(seconds * self.rate_hz)
-        self.length = np.clip(wanted, 1, self.n_samples).astype(np.int64)  # of a baseline
+        self.length = baseline_length(self.n_samples, self.rate_hz, seconds)
         self.n_baselines = -(-self.n_samples // self.length)
         self.first_baseline = np.cumsum([0, *self.n_baselines])
 
@@ -90,6 +90,20 @@ class Segments:
         numbers, start, stop, length = np.repeat([numbers, start, stop, length], count, axis=1)
         sizes = np.minimum((within + 1) * length, stop) - np.maximum(within * length, start)
         return self.first_baseline[numbers] + within, sizes
+
+
+def baseline_length(n_samples: ArrayLike, rate_hz: ArrayLike, seconds: float | None) -> np.ndarray:
+    """In samples. Without `seconds`, or a rate that is a number, it is the whole observation."""
+    wanted = np.rint(np.asarray(rate_hz, float) * (seconds or np.nan))
+    return np.fmin(np.maximum(wanted, 1), n_samples).astype(np.int64)
+
+
+def count_baselines(catalog: Catalog, seconds: float | None) -> float:
+    """Of all pairs, without listing them."""
+    sizes = np.array([one.n_samples for one in catalog.observations])
+    rates = [one.sample_rate_hz or np.nan for one in catalog.observations]
+    each = sizes / np.maximum(baseline_length(sizes, rates, seconds), 1)
+    return float(each @ np.array([len(pairs) for pairs in catalog.selections]))
 
 
 def _goes_on(earlier: Segment, later: Segment) -> bool:

@@ -7,7 +7,9 @@ import numpy as np
 
 from hpcmap.base.team import Team
 from hpcmap.terms.held.arrivals import FIRST_EXTRA
+from hpcmap.terms.held.projection import Flow
 from hpcmap.terms.held.store import Part, Store
+from hpcmap.terms.kinds.baselines import Baselines, add_from_rows, copy_to_rows
 from hpcmap.terms.kinds.kind import Kind, Slots
 from hpcmap.terms.lookup import Lookup
 from hpcmap.terms.vectors import dot
@@ -21,12 +23,13 @@ class Terms:
 
     def __init__(self, store: Store, kinds: Sequence[Kind], team: Team) -> None:
         self.store, self.kinds, self.team = store, kinds, team
+        self._of_rows = np.empty((2, store.most_rows))
         self._links, first = {}, FIRST_EXTRA
         for kind in kinds:
             wanted, sets = kind.sets_of(store.baseline)
             words, first = range(first, first + kind.n_words), first + kind.n_words
             lookup = Lookup(team, kind.bounds, wanted)
-            self._links[kind] = lookup, len(wanted), sets.astype(np.int32), words
+            self._links[kind] = lookup, len(wanted), sets, words
 
     def _slots(self, kind: Kind, part: Part) -> Slots:
         _, _, sets, words = self._links[kind]
@@ -43,16 +46,36 @@ class Terms:
         return add
 
     def sweep(self, steps: Sequence[PartStep], kinds: Sequence[Kind]) -> Amplitudes:
-        """F' of the values that the steps make, from zeros, in each part."""
+        """F' of the values that the steps make in each part."""
         tables = {kind: np.zeros((self._links[kind][1], kind.size)) for kind in kinds}
         with self.team.together():
             for part in self.store.parts():
-                part.values[:] = 0
                 for step in steps:
                     step(part)
                 for kind, table in tables.items():
                     kind.add_transposed(table, self._slots(kind, part), part.values)
         return {kind: self._links[kind][0].add_up(table) for kind, table in tables.items()}
+
+    def sweep_projected(self, stream: int, amplitudes: Amplitudes) -> Amplitudes:
+        """F' W Z F `amplitudes`, on which the solver spends its time."""
+        baselines = next((kind for kind in amplitudes if isinstance(kind, Baselines)), None)
+        others = {kind: own for kind, own in amplitudes.items() if kind is not baselines}
+        steps = [Part.clear, self.adder(others)] if others else []
+        if baselines is None:
+            return self.sweep([*steps, lambda part: part.project(stream)], [*others])
+        lookup, n_wanted, sets, _ = self._links[baselines]
+        table, result = lookup.fetch(amplitudes[baselines]).reshape(-1), np.zeros(n_wanted)
+
+        def project(part: Part) -> None:
+            own = sets[part.span]
+            flow = Flow(part.values if others else result[:0], *self._of_rows[:, : len(own)])
+            copy_to_rows(table, own, flow.levels)
+            flow.totals[:] = 0
+            part.project(stream, flow)
+            add_from_rows(result, own, flow.totals)
+
+        sums = self.sweep([*steps, project], [*others])
+        return {baselines: lookup.add_up(result[:, None]), **sums}
 
     def probe(
         self, kind: Kind, amplitudes: np.ndarray | None, *, projected: bool = False
@@ -60,6 +83,7 @@ class Terms:
         """F' W F of one kind, or F' W Z F in the difference. None gives F' W of a constant 1."""
         start = (lambda part: part.values.fill(1)) if amplitudes is None else None
         steps = [
+            Part.clear,
             start or self.adder({kind: np.asarray(amplitudes)}),
             (lambda part: part.project(0)) if projected else Part.weigh,
         ]
@@ -95,8 +119,7 @@ class System:
         return self.vector(self.terms.sweep([self.load, *steps, self.project], self.kinds))
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
-        steps = self.terms.adder(self.amplitudes(vector)), self.project
-        result = self.vector(self.terms.sweep(steps, self.kinds))
+        result = self.vector(self.terms.sweep_projected(self.stream, self.amplitudes(vector)))
         ours, theirs = split(self.kinds, result), split(self.kinds, vector)
         for (kind, part), (_, unknowns) in zip(ours, theirs, strict=True):
             kind.add_prior(unknowns, part)

@@ -11,11 +11,13 @@ from hpcmap.kernels.memory import (
     BLOCK,
     add_to_rows,
     blend,
+    gather,
     get,
     load,
     prefetch,
     put,
     read_rows,
+    scatter,
     store,
     take,
 )
@@ -98,13 +100,15 @@ def test_integers_become_lanes_and_return_exactly(dtype):
 
 
 @kernel
-def _use_every_primitive(values, singles, starts, table, out):
+def _use_every_primitive(values, singles, starts, places, table, out):
     x, y = load(values, 3), load(singles, 1)
     prefetch(values, -5)
     put(out, 0, where((x > y) & ~(x > 90.0), sqrt(x), spread(-1.0)))
     put(out, 1, fma(floor(x / 7), y, 2.0))
     put(out, 2, interleave(x * 300, y))
     put(out, 3, take(values, get(values, 1)))
+    put(out, 6, gather(values, places, 1))
+    scatter(table, places, 0, x)
     blend(singles, out, singles, (2, 5, 4 * WIDTH, 2, 7))
     read_rows(table, starts, 1, BLOCK, out)
     add_to_rows(table, starts, 2, 0, out)
@@ -118,6 +122,7 @@ def test_primitives_do_what_their_definitions_say():
         values, singles = rng.integers(100, size=(2, 100)).astype(float)
         table, out = rng.normal(size=(5, 2 * BLOCK)), np.zeros((2 * BLOCK, WIDTH))
         starts = rng.integers(5, size=2 * WIDTH) * 2 * BLOCK
-        assert function(values, singles.astype(np.float32), starts, table, out) == 1
+        places = rng.integers(9, size=2 * WIDTH, dtype=np.int32)
+        assert function(values, singles.astype(np.float32), starts, places, table, out) == 1
         outcomes.append(np.concatenate([table, out], axis=None))
     np.testing.assert_array_equal(*outcomes)

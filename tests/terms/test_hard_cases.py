@@ -23,9 +23,10 @@ def changed(pairs, change):
     return [replace(pair, **change(pair)) for pair in pairs]
 
 
+@pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("options", [PRIOR, {"destripe": "auto"}, CASES["everything"][1]])
-def test_a_noise_free_sky_with_leakage_comes_back_unchanged(options):
-    survey = drifting(1, nside=4, noise=0, offsets=0, drift=0, leak=100)
+def test_a_noise_free_sky_with_leakage_comes_back_unchanged(options, seed):
+    survey = drifting(seed, nside=4, noise=0, offsets=0, drift=0, leak=100)
     result = make_maps(survey.pairs, 4, write="leakage", **options)
     assert result.summary["solver"]["converged"]
     np.testing.assert_allclose(result.gather(), survey.sky, rtol=0, atol=1e-6)

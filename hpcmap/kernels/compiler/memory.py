@@ -1,5 +1,6 @@
 """The instructions for `hpcmap.kernels.memory`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -67,6 +68,37 @@ def take(_: Any, array: Any, indices: Any) -> Any:
         return result
 
     return lanes_type(array, lanes_type), lower
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> Iterator[Any]:
+    """Of each lane, for `gather` and `scatter`. Vector gathers are slower on most CPUs."""
+    table, places = (_data(context, builder, signature.args[k], arguments[k]) for k in (0, 1))
+    first = builder.gep(places, [builder.mul(arguments[2], I64(WIDTH))])
+    for lane in range(WIDTH):
+        place = builder.zext(builder.load(builder.gep(first, [I64(lane)])), I64)
+        yield builder.gep(table, [place])
+
+
+@intrinsic
+def gather(_: Any, table: Any, places: Any, slot: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = ir.Constant(DOUBLES, None)
+        for lane, address in enumerate(_addresses(context, builder, signature, arguments)):
+            result = builder.insert_element(result, builder.load(address), I32(lane))
+        return result
+
+    return lanes_type(table, places, types.intp), lower
+
+
+@intrinsic
+def scatter(_: Any, table: Any, places: Any, slot: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for lane, address in enumerate(_addresses(context, builder, signature, arguments)):
+            term = builder.extract_element(arguments[3], I32(lane))
+            builder.store(builder.fadd(builder.load(address), term), address)
+        return context.get_dummy_value()
+
+    return types.void(table, places, types.intp, lanes_type), lower
 
 
 @intrinsic

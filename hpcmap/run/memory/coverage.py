@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcmap.accumulate.pointing import TAG, Locator
+from hpcmap.accumulate.pointing import find_pixels
 from hpcmap.accumulate.tiles import tile_sky
 from hpcmap.base.team import Team
 from hpcmap.read.catalog import Segment
-from hpcmap.read.observation import Samples
 from hpcmap.run.map_spec import MapSpec
 
 _STRETCHES = (1024, 8192)
@@ -58,19 +57,14 @@ def estimate_coverage(spec: MapSpec, team: Team) -> Coverage:
 
 
 def _pixels_in(stretches: list[tuple[Segment, int]], spec: MapSpec, team: Team) -> list[np.ndarray]:
-    locator = Locator(spec.options.nside, spec.rotation, _STRETCH)
     found = []
     with team.together():
         for index, (segment, start) in enumerate(stretches):
             observation, reader = segment.observation, segment.observation.home_rank
             if team.rank == (index * team.size // len(stretches) if reader is None else reader):
                 stop = min(start + _STRETCH, observation.n_samples)
-                theta, phi, flags = observation.read_pointing(segment.pair, start, stop)
-                zeros, locator.count = np.zeros(len(theta)), 0
-                locator.add(
-                    Samples(theta, phi, zeros, zeros, zeros, None, flags), 0, segment, start
-                )
-                tags = locator.records[TAG, : locator.count]
+                pointing = observation.read_pointing(segment.pair, start, stop)
+                tags = find_pixels(spec.options.nside, spec.rotation, pointing, segment, start)
                 found.append(np.unique(tags[tags >= 0]).astype(np.int32))
     return [pixels for part in team.allgather(found) for pixels in part]
 

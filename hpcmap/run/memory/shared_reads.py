@@ -7,13 +7,22 @@ from hpcmap.run.memory.model import MemoryModel
 _ENDS_BYTES = 1 << 20  # a rank's stretch of time starts and ends within blocks
 
 
-def keep_shared(spec: MapSpec, ranks: int, room: float) -> int:
-    """Let the readers keep it, with `ranks` to a pair. Returns what it takes of `room`."""
+def room_for_shared(spec: MapSpec, ranks: int, room: float) -> int:
+    """What it takes of `room`, with `ranks` to a pair."""
     shared = sum(observation.shared_bytes for observation in spec.catalog.observations)
     if not shared or len(spec.catalog.pair_names) < 2:
         return 0
-    spare = room - 2 * MemoryModel(spec, widest_coverage(spec), ranks).least
-    n_bytes = int(max(0, min(shared / ranks + _ENDS_BYTES, spare / 4)))
+    needed = 2 * MemoryModel(spec, widest_coverage(spec), ranks).least
+    if spec.options.fits_terms:
+        from hpcmap.run.terms.holding import bytes_to_hold
+
+        needed = max(needed, bytes_to_hold(spec, ranks))
+    return int(max(0, min(shared / ranks + _ENDS_BYTES, (room - needed) / 4)))
+
+
+def keep_shared(spec: MapSpec, ranks: int, room: float) -> int:
+    """Let the readers keep it. Returns what it takes of `room`."""
+    n_bytes = room_for_shared(spec, ranks, room)
     for observation in spec.catalog.observations:
         observation.keep_shared(n_bytes)
     return n_bytes

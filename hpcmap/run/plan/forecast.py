@@ -23,6 +23,7 @@ from hpcmap.run.memory.budget import (
 )
 from hpcmap.run.memory.coverage import Coverage, estimate_coverage
 from hpcmap.run.memory.model import PROCESS_BYTES, MemoryModel
+from hpcmap.run.memory.shared_reads import room_for_shared
 from hpcmap.run.plan.duration import (
     Job,
     Rates,
@@ -93,8 +94,9 @@ def make_plan(
     libraries = (
         _WARM_BYTES + _MPI_BYTES * (ranks > 1) + _SIMULATOR_BYTES * (simulated_sky_bytes(spec) > 0)
     )
-    peak = int(libraries + overhead - PROCESS_BYTES + held)
-    wanted = overhead + max(kept + mapping + model.buffers, fitting)
+    shared = room_for_shared(spec, in_group, cap - overhead)
+    peak = int(libraries + overhead - PROCESS_BYTES + min(held + shared, max(held, cap - overhead)))
+    wanted = overhead + shared + max(kept + mapping + model.buffers, fitting)
     request = spec.options.memory or min(cap, int(wanted * _MEMORY_MARGIN))
     request += _NETWORK_BYTES * (ranks > 1)
     mem = min(request * per_node / _NODE_SHARE, node_memory)

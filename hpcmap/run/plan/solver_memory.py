@@ -13,10 +13,12 @@ from hpcmap.run.terms.holding import (
     ROW_BYTES,
     WORKING_BYTES,
     expected_amplitudes,
+    sample_bytes,
     tile_for_solver,
 )
 from hpcmap.run.terms.priors import Priors
-from hpcmap.terms.held.store import HELD_BYTES, STREAMS
+from hpcmap.terms.held.store import STREAMS
+from hpcmap.terms.segments import baseline_length, count_baselines
 
 _BASELINES_SEEN, _LONGEST_SEEN = 32, 1 << 15
 
@@ -42,8 +44,7 @@ class TermsModel:
         self.n_amplitudes = expected_amplitudes(spec)
         self._n_baselines, self._n_segments = 0.0, sum(map(len, spec.catalog.selections))
         self._pixels: list[np.ndarray] = []  # of some baselines
-        words = bool(options.hwp_harmonics) + bool(options.ground_step) + 6 * options.deproject
-        self._sample_bytes = float(HELD_BYTES + 4 * words)
+        self._sample_bytes = float(sample_bytes(options))
         if trial and trial.summary["solver"]:
             self._sample_bytes = trial.summary["solver"]["held_bytes"] * trial.ranks / trial.samples
         if options.fits_terms:
@@ -53,25 +54,13 @@ class TermsModel:
         catalog, rng = self._spec.catalog, np.random.default_rng(0)
         priors = Priors(self._spec, catalog.pair_names, {name: {} for name in STREAMS})
         seconds, segments = priors.first_seconds(), catalog.segments(catalog.pair_names[0])
-        if (
-            seconds and in_trial_s and in_trial_s < seconds
-        ):  # the fitted knee asked for shorter ones
+        if seconds and in_trial_s and in_trial_s < seconds:  # as the fitted knee asked
             self.n_amplitudes, seconds = self.n_amplitudes * seconds / in_trial_s, in_trial_s
-
-        def length(n_samples: int, rate_hz: float | None) -> int:
-            return (
-                min(max(round(seconds * rate_hz), 1), n_samples)
-                if seconds and rate_hz
-                else n_samples
-            )
-
-        for one, pairs in zip(catalog.observations, catalog.selections, strict=True):
-            self._n_baselines += (
-                len(pairs) * one.n_samples / length(one.n_samples, one.sample_rate_hz)
-            )
+        self._n_baselines = count_baselines(catalog, seconds)
         for index in np.linspace(0, len(segments) - 1, _BASELINES_SEEN).astype(int):
             one = segments[index].observation
-            count = min(length(one.n_samples, one.sample_rate_hz), _LONGEST_SEEN)
+            length = baseline_length(one.n_samples, one.sample_rate_hz or np.nan, seconds)
+            count = min(int(length), _LONGEST_SEEN)
             start = int(rng.integers(one.n_samples - count + 1))
             self._pixels.append(pixels_of(self._spec, self._nside, segments[index], start, count))
 

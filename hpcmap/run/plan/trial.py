@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmap.accumulate.pointing import TAG, Locator
+from hpcmap.accumulate.pointing import find_pixels
 from hpcmap.base.progress import Progress
 from hpcmap.base.team import Team, abort_if_alone
 from hpcmap.read.catalog import Segment
@@ -154,11 +154,9 @@ def _choose_excerpts(spec: MapSpec, place: float, shrink: Shrink) -> list[_Excer
 
 def pixels_of(spec: MapSpec, nside: int, segment: Segment, start: int, count: int) -> np.ndarray:
     """Where some samples fall, unless they are flagged."""
-    theta, phi, flags = segment.observation.read_pointing(segment.pair, start, start + count)
-    locator, zeros = Locator(nside, spec.rotation, count), np.zeros(count)
-    locator.add(Samples(theta, phi, zeros, zeros, zeros, None, flags), 0, segment, start)
-    tags = locator.records[TAG, :count]
-    return tags[tags >= 0].astype(np.int64)
+    pointing = segment.observation.read_pointing(segment.pair, start, start + count)
+    pixels = find_pixels(nside, spec.rotation, pointing, segment, start)
+    return pixels[pixels >= 0]
 
 
 def _nside_for(spec: MapSpec, excerpts: list[_Excerpt], depth: float) -> int:

@@ -1,5 +1,7 @@
 """The pass that sends each sample to its pixel's owner, to be held there while terms are fitted."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -11,24 +13,29 @@ from hpcmap.base.resources import format_size
 from hpcmap.base.team import on_every_rank
 from hpcmap.combine.scatter import deliver
 from hpcmap.errors import InputError
+from hpcmap.options import MapOptions
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.coverage import estimate_coverage
 from hpcmap.run.passes import Pass
 from hpcmap.run.rounds import Round
 from hpcmap.run.terms.priors import Fitted, Priors
 from hpcmap.terms.held import arrivals as held
-from hpcmap.terms.held.projection import Basis
+from hpcmap.terms.held.cells import Basis
+from hpcmap.terms.held.packing import number_pixels
 from hpcmap.terms.held.shelf import Shelf
-from hpcmap.terms.held.store import STREAMS, Store
+from hpcmap.terms.held.store import HELD_BYTES, STREAMS, Store
+from hpcmap.terms.held.thinning import Thinning
 from hpcmap.terms.kinds.kind import Kind
 from hpcmap.terms.mask import FitMask
-from hpcmap.terms.segments import Segments
+from hpcmap.terms.segments import Segments, count_baselines
 from hpcmap.terms.slow_modes import SlowModes
 
 # What cannot go to the disk: for each row of samples that arrives, and each amplitude owned.
 ROW_BYTES, AMPLITUDE_BYTES = 120, 160
 _TILES_PER_RANK = 32
 WORKING_BYTES = 56 << 20  # a round on its way, and a bin while it is packed
+_THINNED_BYTES = 4 << 20  # of those
+_MOST_OWNERS = 16  # of a baseline's samples, on all but the fastest scans
 
 
 def expected_amplitudes(spec: MapSpec) -> float:
@@ -39,23 +46,26 @@ def expected_amplitudes(spec: MapSpec) -> float:
     unfitted: Fitted = {name: {} for name in STREAMS}
     seconds = Priors(spec, catalog.pair_names, unfitted).first_seconds()
     each = 1 + 2 * (options.hwp_harmonics or 0) + 360 / (options.ground_step or np.inf)
-    return sum(
-        len(pairs)
-        * (
-            each
-            + (
-                o.n_samples / max(seconds * o.sample_rate_hz, 1)
-                if seconds and o.sample_rate_hz
-                else 0
-            )
-        )
-        for o, pairs in zip(catalog.observations, catalog.selections, strict=True)
+    return each * sum(map(len, catalog.selections)) + (
+        count_baselines(catalog, seconds) if seconds else 0
     )
 
 
 def kept_bytes(spec: MapSpec, ranks: int) -> int:
     """What the fitted terms take on each rank while they are subtracted."""
     return int(24 * expected_amplitudes(spec) / ranks) + (12 << 20) * spec.options.fits_terms
+
+
+def bytes_to_hold(spec: MapSpec, ranks: int) -> float:
+    """A generous guess at what the fit takes on each rank, with all its samples in memory."""
+    per_amplitude = AMPLITUDE_BYTES + ROW_BYTES * min(ranks, _MOST_OWNERS)
+    samples = 1.25 * sample_bytes(spec.options) * sum(spec.samples.values())
+    return WORKING_BYTES + (samples + per_amplitude * expected_amplitudes(spec)) / ranks
+
+
+def sample_bytes(options: MapOptions) -> int:
+    words = bool(options.hwp_harmonics) + bool(options.ground_step) + 6 * options.deproject
+    return HELD_BYTES + 4 * words
 
 
 def tile_for_solver(nside: int, ranks: int, area: Callable[[], float]) -> Tiling:
@@ -117,7 +127,7 @@ def hold_samples(
     refuse_if_short(segments.first_baseline[-1] / team.size)
     for samples in reading:
         if slow_modes:
-            slow_modes.note(samples)
+            slow_modes.attitudes.note(samples)
         words = [word for kind in kinds for word in kind.words(samples)]
         with team.together():
             fields = _fields(samples, segments, spec.fit_mask, counts, words)
@@ -132,17 +142,29 @@ def hold_samples(
         2 * len(spins) - (0 in spins),
         0 if options.method == "fourier" else options.order + 1,
     )
-    with team.together():
-        store = Store(
-            arrivals,
-            shelf,
-            segments,
-            basis,
-            max_arc=spec.layout.max_arc,
-            is_shared=spec.shares_one_fit,
-            rcond=options.rcond,
-        )
-    return store, team.sum(counts)
+    arrived, counts = arrivals.rows(), team.sum(counts)
+    hold = functools.partial(
+        Store,
+        arrived=arrived,
+        segments=segments,
+        basis=basis,
+        max_arc=spec.layout.max_arc,
+        is_shared=spec.shares_one_fit,
+        rcond=options.rcond,
+    )
+    bins = map(number_pixels, arrivals.bins())
+    if slow_modes is None:
+        with team.together():
+            return hold(bins, shelf=shelf), counts
+    share, spare = slow_modes.choose(counts[1].sum()), max(shelf.room - shelf.in_memory, 0) / 4
+    with contextlib.closing(Shelf(_THINNED_BYTES + spare, shelf.folder)) as aside:
+        thinning = Thinning(share, slow_modes.n_fits, arrived.baseline, aside)
+        with team.together():
+            store = hold(map(thinning.take_from, bins), shelf=shelf)
+            thinned = hold(thinning.bins(), shelf=aside)
+            thinned.factorise(n_words=3)
+        slow_modes.measure(thinned)
+    return store, counts
 
 
 def _fields(

@@ -115,7 +115,8 @@ class _Schedule:
         for fit, iterate in zip(self._fits, self._iterates, strict=True):
             for kind, amplitudes in fit.answer(iterate.solution).items():
                 tables[kind][:, fit.stream], tables[kind][:, 2] = amplitudes, kind.weights
-        self._use_prior(0)
+        if (baselines := self._fits[0].baselines) and baselines.has_prior:
+            baselines.use_prior(self._priors.of_segments(0, self._segments))  # for `n_fitted`
         at.outcome = describe_fit(
             self._data,
             self._terms,

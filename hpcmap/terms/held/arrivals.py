@@ -20,7 +20,7 @@ BASELINE = ROW  # as it travels
 RADIANS_PER_UNIT = 2 * math.pi / 2**32
 
 _PAGE = 1 << 15  # samples
-_BIN_SAMPLES, _LARGEST_BIN, _MOST_BINS = 1 << 17, 3 << 17, 4096
+BIN_SAMPLES, _LARGEST_BIN, _MOST_BINS = 1 << 17, 3 << 17, 4096
 _NEIGHBOURS = 1 << 16  # samples of adjacent pixels that share a bin, and so their baselines
 _LARGEST_WORD = 2.0**31 - 1
 
@@ -43,13 +43,13 @@ class Arrivals:
     def __init__(self, shelf: Shelf, width: int, n_expected: float, depth: float) -> None:
         """Of the samples that this rank is to get, `depth` is the mean over all pixels."""
         self._shelf, self._width = shelf, width
-        n_bins = int(np.clip(n_expected // _BIN_SAMPLES, 1, _MOST_BINS))
+        n_bins = int(np.clip(n_expected // BIN_SAMPLES, 1, _MOST_BINS))
         self._shift = int(np.clip(math.log2(_NEIGHBOURS / depth), 0, 14))
         self._pages: list[list[np.ndarray]] = [[] for _ in range(n_bins)]
         self._spilled: list[list[OnDisk]] = [[] for _ in range(n_bins)]
         self._counts = [0] * n_bins  # of the samples in the pages
         self._rows = [Rows(np.zeros(1, np.int64), np.zeros((1, 2, 2)))]
-        self.n_rows, self.n_samples = 1, 0
+        self.n_rows = 1
 
     def add(self, fields: np.ndarray) -> None:
         """Take `fields[field, sample]`. A negative pixel leaves a sample out."""
@@ -61,7 +61,7 @@ class Arrivals:
         rows = Rows(np.empty(n_rows, np.int64), np.empty((n_rows, 2, 2)))
         _encode(fields, bins, ends, self.n_rows, rows, words)
         self._rows.append(rows)
-        self.n_rows, self.n_samples = self.n_rows + n_rows, self.n_samples + len(words)
+        self.n_rows += n_rows
         if self._shelf.in_memory + words.nbytes > self._shelf.room:
             self.spill()
         self._shelf.count(words.nbytes)
@@ -97,7 +97,7 @@ class Arrivals:
             pieces: list[Shelved] = [*spilled, *self._take_pages(index)]
             size = sum(piece.shape[0] for piece in pieces)
             if size > _LARGEST_BIN:
-                yield from self._in_parts(pieces, size // _BIN_SAMPLES)
+                yield from self._in_parts(pieces, size // BIN_SAMPLES)
             elif size:
                 yield np.concatenate(list(map(self._shelf.get, pieces)))
             for piece in spilled:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmap.accumulate.arcs import NARROWEST
-from hpcmap.combine.scatter import join_ranges
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH
 from hpcmap.terms.held.arrivals import PIXEL, PSI, RADIANS_PER_UNIT, ROW
@@ -32,45 +31,100 @@ class Plan(NamedTuple):
     pixels: np.ndarray  # [block, lane]: which pixel of the bin; spare lanes repeat the first
 
 
-def pack(
-    words: np.ndarray, fit_of_row: np.ndarray, max_arc: float
-) -> tuple[Plan, list[np.ndarray]]:
-    """The plan, and a padded column for each word after PIXEL. `words` is changed."""
-    keys = words[:, PIXEL].astype(np.int64) << 32
-    if fit_of_row.any():
-        keys += fit_of_row[words[:, ROW]]
-    order = np.argsort(keys)
-    keys = keys[order]
-    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
-    starts, depths, pixels = _by_depth_of_pixel(starts, keys[starts[:-1]] >> 32)
+class Bin(NamedTuple):
+    """Some whole pixels, numbered from the deepest down.
+
+    Even a small chunk then has cells of similar depth, and little padding.
+    """
+
+    words: np.ndarray  # [sample, field]
+    pixels: np.ndarray  # of each sample
+    depths: np.ndarray  # of each pixel
+
+
+def number_pixels(words: np.ndarray) -> Bin:
+    pixels, depths, seen = np.zeros((3, len(words)), np.int32)
+    table = np.zeros(2 << len(words).bit_length(), np.int32)
+    depths = depths[: _find_pixels(words, table, seen, pixels, depths)]
+    order = np.argsort(~np.minimum(depths, 2**16 - 1).astype(np.uint16), kind="stable")
+    seen[order] = np.arange(len(order))
+    look_up(pixels, seen)
+    return Bin(words, pixels, depths[order])
+
+
+def pack(one: Bin, fit_of_row: np.ndarray, max_arc: float) -> tuple[Plan, list[np.ndarray]]:
+    """The plan, and a padded column for each word after PIXEL. The bin's words are changed."""
+    words, order = one.words, np.arange(len(one.words), dtype=np.int32)
+    if len(fit_of_row) > 1:
+        fits = fit_of_row[words[:, ROW]]
+        order = _sorted_by(one.pixels, _sorted_by(fits, order))
+        pixels, fits = one.pixels[order], fits[order]
+        is_new = (pixels[1:] != pixels[:-1]) | (fits[1:] != fits[:-1])
+        edges = np.flatnonzero(np.concatenate([[True], is_new, [True]]))
+        starts, depths, pixels = edges[:-1], np.diff(edges), pixels[edges[:-1]].astype(np.int64)
+    else:
+        order, depths = _sorted_by(one.pixels, order), one.depths.astype(np.int64)
+        starts, pixels = np.cumsum(depths) - depths, np.arange(len(depths))
     narrow, chunk = np.zeros(len(depths), np.int64), np.empty(len(depths), np.int64)
     if max_arc >= 0:
         _move_to_arcs(words, order, starts, depths, max_arc, narrow)
     chunks = np.empty((_choose_chunks(pixels, depths, chunk) + 1, 3), np.int32)
-    cells = np.argsort((chunk << 41) + (narrow << 40) - np.minimum(depths, _WIDE_DEPTH))
+    cells = np.arange(len(depths), dtype=np.int32)
+    for keys in (_WIDE_DEPTH - np.minimum(depths, _WIDE_DEPTH), 2 * chunk + narrow):
+        cells = _sorted_by(keys.astype(np.int32), cells)
     blocks = np.empty((len(cells), 4), np.int32)
     first_cell = np.empty(len(cells) + 1, np.int64)
     n_blocks = _make_blocks(cells, chunk, narrow, depths, blocks, first_cell, chunks)
     chunks[:, FIRST_PIXEL] = [*pixels[np.flatnonzero(np.diff(chunk, prepend=-1))], pixels[-1] + 1]
     plan = Plan(chunks, blocks[:n_blocks].copy(), np.empty((n_blocks, WIDTH), np.int32))
-    sources = np.full(int(chunks[-1, CHUNK_STEP]) * WIDTH, -1, np.int64)
-    _place_samples(plan, first_cell, cells, pixels, starts, depths, order, sources)
-    columns = [own_pages(sources.shape, np.int32) for _ in range(ROW, words.shape[1])]
-    for word, column in enumerate(columns, ROW):
-        _copy_word(words, word, sources, column)
+    shape = (int(chunks[-1, CHUNK_STEP]) * WIDTH,)
+    columns = [own_pages(shape, np.int32, is_filled=True) for _ in range(ROW, words.shape[1])]
+    _place_samples(plan, first_cell, cells, pixels, starts, depths, order, words, tuple(columns))
     return plan, columns
 
 
-def _by_depth_of_pixel(edges: np.ndarray, pixels: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each cell's start, depth and pixel, with the pixels renumbered from the deepest down.
+def _sorted_by(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """`order`, stably sorted by `keys[order]`. Counting takes a tenth of the time of argsort."""
+    result = np.empty_like(order)
+    _count_out(keys, order, np.zeros(keys.max() + 2, np.int32), result)
+    return result
 
-    Even a small chunk then has cells of similar depth, and little padding.
-    """
-    firsts = np.flatnonzero(np.diff(pixels, prepend=-1, append=-1))
-    order = np.argsort(-np.diff(edges[firsts]))
-    n_cells = np.diff(firsts)[order]
-    cells = join_ranges(firsts[order], n_cells)
-    return edges[cells], np.diff(edges)[cells], np.repeat(np.arange(len(order)), n_cells)
+
+@kernel
+def _count_out(keys: np.ndarray, order: np.ndarray, places: np.ndarray, result: np.ndarray) -> None:
+    for i in range(len(keys)):
+        places[np.uint32(keys[i] + 1)] += 1
+    for key in range(1, len(places)):
+        places[key] += places[key - 1]
+    for i in range(len(order)):
+        own = np.uint32(keys[np.uint32(order[i])])
+        result[np.uint32(places[own])] = order[i]
+        places[own] += 1
+
+
+@kernel
+def _find_pixels(
+    words: np.ndarray, table: np.ndarray, seen: np.ndarray, pixels: np.ndarray, depths: np.ndarray
+) -> int:
+    """Number them as they come, and count them. `table` is a hash table of those numbers + 1."""
+    count, last = 0, len(table) - 1
+    for i in range(len(words)):
+        pixel = words[i, PIXEL]
+        slot = (((pixel * 2654435761) & 0xFFFFFFFF) * len(table)) >> 32
+        while table[np.uint32(slot)] and seen[np.uint32(table[np.uint32(slot)] - 1)] != pixel:
+            slot = (slot + 1) & last
+        if not table[np.uint32(slot)]:
+            seen[count], table[slot], count = pixel, count + 1, count + 1
+        pixels[i] = table[np.uint32(slot)] - 1
+        depths[np.uint32(pixels[i])] += 1
+    return count
+
+
+@kernel
+def look_up(numbers: np.ndarray, table: np.ndarray) -> None:
+    """In place, and without NumPy's detour through int64."""
+    for i in range(len(numbers)):
+        numbers[i] = table[np.uint32(numbers[i])]
 
 
 @kernel
@@ -148,7 +202,8 @@ def _place_samples(
     starts: np.ndarray,
     depths: np.ndarray,
     order: np.ndarray,
-    sources: np.ndarray,
+    words: np.ndarray,
+    columns: tuple[np.ndarray, ...],
 ) -> None:
     for block in range(len(plan.blocks)):
         spacing = 1 if plan.blocks[block, IS_WIDE] else WIDTH
@@ -159,11 +214,6 @@ def _place_samples(
             plan.pixels[block, lane] = pixels[cell]
             slot = np.int64(plan.blocks[block, FIRST_STEP]) * WIDTH + lane
             for i in range(starts[cell], starts[cell] + depths[cell]):
-                sources[np.uint64(slot)] = order[np.uint64(i)]
+                for k in range(len(columns)):
+                    columns[k][np.uint64(slot)] = words[np.uint32(order[np.uint64(i)]), ROW + k]
                 slot += spacing
-
-
-@kernel
-def _copy_word(words: np.ndarray, word: int, sources: np.ndarray, column: np.ndarray) -> None:
-    for slot in range(len(sources)):
-        column[slot] = words[np.uint64(max(sources[slot], 0)), word] * (sources[slot] >= 0)

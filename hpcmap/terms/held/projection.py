@@ -1,295 +1,190 @@
-"""W Z: taking out of the samples all that the sky and the leakage of their pixels can explain.
+"""W Z: taking out of the samples all that the sky and the leakage of their pixels can explain."""
 
-A cell's leakage terms are made orthogonal by Gram-Schmidt on its samples, and its response to Q
-and U orthogonal to them. Normal equations would square their condition, which can be 1e6, and
-leave Z too far from a projection for conjugate gradients. The combinations found are kept for
-deep cells; for shallow ones they would outweigh the samples, and are found again each time.
-"""
-
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcmap.kernels.jit import inline, kernel
-from hpcmap.kernels.lanes import WIDTH, Lanes, fma, spread, where
-from hpcmap.kernels.memory import get, load, put, take
-from hpcmap.solve.matrix import SMALLEST_PIVOT
-from hpcmap.terms.held.arrivals import RADIANS_PER_UNIT
+from hpcmap.kernels.lanes import WIDTH, Lanes, fma, spread
+from hpcmap.kernels.memory import gather, get, load, put, scatter, take
+from hpcmap.terms.held.cells import (
+    SKY_SUMS,
+    Basis,
+    Block,
+    Factors,
+    Geometry,
+    Scratch,
+    add_to_pixels,
+    block_at,
+    entry,
+    fill_columns,
+    of_rows,
+    orthogonalise,
+    over_cell,
+    sincos_of_word,
+)
 from hpcmap.terms.held.packing import (
     CHUNK_STEP,
     FIRST_BLOCK,
     FIRST_PIXEL,
     FIRST_STEP,
-    IS_NARROW,
-    IS_WIDE,
     N_STEPS,
-    X_PER_UNIT,
     Plan,
 )
 
-# A combination with huge factors has few digits left, however much of it remains.
-_SMALLEST_FOR_SIZE = 1e-20
-_FLATTEST_SKY = 1e-9  # the smaller eigenvalue of S over the larger
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(1, 9))
-SKY_SUMS = 5  # of a pixel: r and then Q and U; or the three of S, the trace of A, and the weight
+_LOW_SPINS = 3  # 0, 1 and 2, whose sums all fit in the registers
 
 
-class Basis(NamedTuple):
-    spins: np.ndarray  # whether each spin is fitted, up to the highest that is
-    n_fourier: int
-    n_legendre: int
+class Flow(NamedTuple):
+    """What is projected, and where the result goes. An empty array takes no part.
 
-    @property
-    def n_terms(self) -> int:
-        return max(self.n_fourier, self.n_legendre)
+    Baselines go in and out by rows, which spares them a journey through `values`.
+    """
 
-    @property
-    def n_factors(self) -> int:
-        return self.n_terms * (self.n_terms + 5) // 2
-
-
-class Geometry(NamedTuple):
-    """Where a bin's samples looked, and how much they count."""
-
-    rows: np.ndarray
-    psi: np.ndarray
-    angle: np.ndarray  # of the response to Q + iU
-    roots: np.ndarray  # square root of each row's weight; or of all, if there is only one
-    gains: np.ndarray  # size of each row's response; likewise
-
-
-class Factors(NamedTuple):
-    cells: np.ndarray  # of the blocks of at least `least_steps`, in order
-    least_steps: int
-    sky: np.ndarray  # [pixel, 3]: the pseudo-inverse of S
-
-
-class Scratch(NamedTuple):
-    columns: np.ndarray  # for each step of a chunk: root weight, terms, c and s
-    factors: np.ndarray
-    shares: np.ndarray  # of each block of a chunk: how much of each column the data holds
-    sky: np.ndarray  # [pixel, SKY_SUMS]
-    lanes: np.ndarray
+    values: np.ndarray  # of each slot, in and out
+    levels: np.ndarray  # of each row, in
+    totals: np.ndarray  # of each row, added to
 
 
 @inline
-def sincos_of_word(word: Lanes) -> tuple[Lanes, Lanes]:
-    """Good to 1e-11. Half the angle needs no reduction, which halves the cost."""
-    x, s, c = word * (RADIANS_PER_UNIT / 2), _SINE, _COSINE
-    y = x * x
-    sine = fma(fma(fma(fma(y, s[7], s[6]), y, s[5]), y, s[4]), y, s[3])
-    sine = x * fma(fma(fma(sine, y, s[2]), y, s[1]), y, 1.0)
-    cosine = fma(fma(fma(fma(y, c[7], c[6]), y, c[5]), y, c[4]), y, c[3])
-    cosine = fma(fma(fma(fma(cosine, y, c[2]), y, c[1]), y, c[0]), y, 1.0)
-    twice = sine + sine
-    return twice * cosine, fma(-twice, sine, 1.0)
+def _read(flow: Flow, rows: np.ndarray, step: int) -> Lanes:
+    if not len(flow.levels):
+        return get(flow.values, step)
+    level = gather(flow.levels, rows, step)
+    return level + get(flow.values, step) if len(flow.values) else level
 
 
 @inline
-def of_rows(table: np.ndarray, rows: Lanes) -> Lanes:
-    if len(table) == 1:
-        return where(rows > 0.0, table[0], 0.0)
-    return take(table, rows)
-
-
-@inline
-def _fill(
-    geometry: Geometry, basis: Basis, is_narrow: int, step: int, columns: np.ndarray, at: int
-) -> Lanes:
-    """One step's columns, each times the root of the weight, which is also returned."""
-    rows = get(geometry.rows, step)
-    root, k = of_rows(geometry.roots, rows), at + 1
-    put(columns, at, root)
-    if is_narrow:
-        power, x = root, get(geometry.psi, step) * X_PER_UNIT
-        for _ in range(basis.n_legendre):
-            put(columns, k, power)
-            power, k = power * x, k + 1
-    elif basis.n_fourier:
-        if basis.spins[0]:
-            put(columns, k, root)
-            k += 1
-        if len(basis.spins) > 1:
-            sin_psi, cos_psi = sincos_of_word(get(geometry.psi, step))
-            sine, cosine = root * sin_psi, root * cos_psi
-            for spin in range(1, len(basis.spins)):
-                if basis.spins[spin]:
-                    put(columns, k, cosine)
-                    put(columns, k + 1, sine)
-                    k += 2
-                turned = fma(cosine, cos_psi, -sine * sin_psi)
-                sine, cosine = fma(sine, cos_psi, cosine * sin_psi), turned
-    sine, cosine = sincos_of_word(get(geometry.angle, step))
-    gain = root * of_rows(geometry.gains, rows)
-    put(columns, k, gain * cosine)
-    put(columns, k + 1, gain * sine)
-    return root
-
-
-class _Block(NamedTuple):
-    at: int  # its first column in the scratch
-    stride: int
-    n_steps: int
-    is_wide: int
-    n: int  # terms
-
-
-@inline
-def _block(plan: Plan, basis: Basis, chunk: int, index: int) -> _Block:
-    stride, blocks = max(basis.n_fourier, basis.n_legendre) + 3, plan.blocks
-    return _Block(
-        int(blocks[index, FIRST_STEP] - plan.chunks[chunk, CHUNK_STEP]) * stride,
-        stride,
-        int(blocks[index, N_STEPS]),
-        int(blocks[index, IS_WIDE]),
-        basis.n_legendre if blocks[index, IS_NARROW] else basis.n_fourier,
-    )
-
-
-@inline
-def _over_cell(sums: Lanes, block: _Block, lanes: np.ndarray) -> Lanes:
-    if not block.is_wide:
-        return sums
-    put(lanes, 0, sums)
-    total = 0.0
-    for lane in range(WIDTH):
-        total += lanes[lane]
-    return spread(total)
-
-
-@inline
-def _dot(scratch: Scratch, block: _Block, first: int, second: int) -> Lanes:
-    """Of two terms of each cell. Term -1 is the root of the weight."""
-    sums, columns = spread(0.0), scratch.columns
-    for step in range(block.n_steps):
-        at = block.at + step * block.stride + 1
-        sums = fma(get(columns, at + first), get(columns, at + second), sums)
-    return _over_cell(sums, block, scratch.lanes)
-
-
-@inline
-def _entry(n: int, row: int, column: int) -> int:
-    """The factors are n inverse squared norms, then the rows of a unit lower triangle."""
-    return n + (row * (row - 1) >> 1 if row <= n else n * (n + 1) >> 1) + column
-
-
-@inline
-def _orthogonalise(
-    scratch: Scratch, block: _Block, factors: np.ndarray, at: int, keeps: bool
-) -> Lanes:
-    """Change the columns in place, and if `keeps` say how. Returns each cell's rank."""
-    n, columns, rank = block.n, scratch.columns, spread(0.0)
-    weight = _dot(scratch, block, -1, -1)
-    for slot in range(n * (n + 5) >> 1 if keeps else 0):
-        put(factors, at + slot, spread(0.0))
-    for k in range(n):
-        size = spread(1.0)
-        for j in range(k if keeps else 0):
-            size += get(factors, at + _entry(n, k, j)) * get(factors, at + _entry(n, k, j))
-        norm = _dot(scratch, block, k, k)
-        usable = (norm > SMALLEST_PIVOT * weight) & (norm > _SMALLEST_FOR_SIZE * weight * size)
-        inverse = where(usable, 1.0 / norm, 0.0)
-        put(factors, at + k, inverse)
-        rank += where(usable, 1.0, 0.0)
-        for later in range(k + 1, n + 2):
-            share = -inverse * _dot(scratch, block, k, later)
-            for step in range(block.n_steps):
-                place = block.at + step * block.stride + 1
-                changed = fma(share, get(columns, place + k), get(columns, place + later))
-                put(columns, place + later, changed)
-            if keeps:
-                put(factors, at + _entry(n, later, k), share)
-                for j in range(k):
-                    slot = at + _entry(n, later, j)
-                    earlier = get(factors, at + _entry(n, k, j))
-                    put(factors, slot, fma(share, earlier, get(factors, slot)))
-    return rank
-
-
-@inline
-def _add_to_pixels(
-    scratch: Scratch, pixels: np.ndarray, block: _Block, column: int, value: Lanes
-) -> None:
-    put(scratch.lanes, 0, value)
-    for lane in range(1 if block.is_wide else WIDTH):
-        scratch.sky[np.uint32(pixels[lane]), column] += scratch.lanes[lane]
-
-
-@inline
-def _invert(sums: np.ndarray, inverse: np.ndarray) -> int:
-    """Returns the rank. Directions that the data leaves free are not taken out."""
-    scale = 1 / sums[4]
-    qq, qu, uu = sums[0] * scale, sums[1] * scale, sums[2] * scale
-    mean, split = 0.5 * (qq + uu), math.sqrt(0.25 * (qq - uu) ** 2 + qu * qu)
-    smallest = SMALLEST_PIVOT * sums[3] * scale
-    if mean - split > max(_FLATTEST_SKY * (mean + split), smallest):
-        scale /= qq * uu - qu * qu
-        inverse[0], inverse[1], inverse[2] = uu * scale, -qu * scale, qq * scale
-        return 2
-    scale = scale / (2 * mean) ** 2 if mean + split > smallest else 0.0
-    inverse[0], inverse[1], inverse[2] = qq * scale, qu * scale, uu * scale
-    return 1 if scale else 0
-
-
-@kernel
-def factorise(
-    plan: Plan, geometry: Geometry, basis: Basis, factors: Factors, scratch: Scratch
-) -> int:
-    """Fill `factors`, and leave the pixels' sums in the scratch. Returns the unknowns fitted."""
-    kept, n_unknowns = 0, 0
-    for chunk in range(len(plan.chunks) - 1):
-        for index in range(plan.chunks[chunk, FIRST_BLOCK], plan.chunks[chunk + 1, FIRST_BLOCK]):
-            block, pixels = _block(plan, basis, chunk, index), plan.pixels[index]
-            first, is_narrow = plan.blocks[index, FIRST_STEP], plan.blocks[index, IS_NARROW]
-            for step in range(block.n_steps):
-                at = block.at + step * block.stride
-                _fill(geometry, basis, is_narrow, first + step, scratch.columns, at)
-            n, keeps = block.n, block.n_steps >= factors.least_steps
-            trace = _dot(scratch, block, n, n) + _dot(scratch, block, n + 1, n + 1)
-            _add_to_pixels(scratch, pixels, block, 3, trace)
-            _add_to_pixels(scratch, pixels, block, 4, _dot(scratch, block, -1, -1))
-            target = factors.cells if keeps else scratch.factors
-            put(scratch.shares, 0, _orthogonalise(scratch, block, target, kept * keeps, keeps))
-            kept += keeps * (n * (n + 5) >> 1)
-            for lane in range(1 if block.is_wide else WIDTH):
-                n_unknowns += int(scratch.shares[lane])
-            for k in range(3):
-                product = _dot(scratch, block, n + k // 2, n + (k + 1) // 2)
-                _add_to_pixels(scratch, pixels, block, k, product)
-    for pixel in range(len(factors.sky)):
-        n_unknowns += _invert(scratch.sky[pixel], factors.sky[pixel])
-    return n_unknowns
+def _write(flow: Flow, rows: np.ndarray, step: int, value: Lanes) -> None:
+    if len(flow.values):
+        put(flow.values, step, value)
+    if len(flow.totals):
+        scatter(flow.totals, rows, step, value)
 
 
 @inline
 def _measure(
-    scratch: Scratch, block: _Block, values: np.ndarray, first: int, shares_at: int
+    geometry: Geometry,
+    basis: Basis,
+    flow: Flow,
+    scratch: Scratch,
+    block: Block,
+    out: int,
+    is_kept: bool,
 ) -> None:
     """Each column's product with the data, two at a time so that the additions overlap."""
-    columns, last = scratch.columns, block.n + 1
+    columns, last, data = scratch.columns, block.n + 1, block.stride - 1
+    for step in range(block.n_steps):
+        at, source = block.at + step * block.stride, block.first_step + step
+        root = fill_columns(geometry, basis, block.is_narrow, source, columns, at)
+        put(columns, at + data, root * _read(flow, geometry.rows, source))
+    if block.n and not is_kept:
+        orthogonalise(scratch, block, scratch.factors, 0, False)
     for k in range(0, last + 1, 2):
         even, odd, other = spread(0.0), spread(0.0), min(k + 1, last)
         for step in range(block.n_steps):
-            at, value = block.at + step * block.stride + 1, get(values, first + step)
-            even = fma(get(columns, at + k), value, even)
-            odd = fma(get(columns, at + other), value, odd)
-        put(scratch.shares, shares_at + k, _over_cell(even, block, scratch.lanes))
-        put(scratch.shares, shares_at + other, _over_cell(odd, block, scratch.lanes))
+            at = block.at + step * block.stride
+            value = get(columns, at + data)
+            even = fma(get(columns, at + 1 + k), value, even)
+            odd = fma(get(columns, at + 1 + other), value, odd)
+        put(scratch.shares, out + k, over_cell(even, block, scratch.lanes))
+        put(scratch.shares, out + other, over_cell(odd, block, scratch.lanes))
+
+
+@inline
+def _subtract(rows: np.ndarray, flow: Flow, scratch: Scratch, block: Block, out: int) -> None:
+    columns = scratch.columns
+    for step in range(block.n_steps):
+        at, model = block.at + step * block.stride, spread(0.0)
+        for k in range(block.n + 2):
+            model = fma(get(columns, at + 1 + k), get(scratch.shares, out + k), model)
+        left = get(columns, at + block.stride - 1) - model
+        _write(flow, rows, block.first_step + step, get(columns, at) * left)
+
+
+@inline
+def _has_low_spins(basis: Basis, block: Block, is_kept: bool) -> bool:
+    return (is_kept or not block.n) and not block.is_narrow and len(basis.spins) <= _LOW_SPINS
+
+
+@inline
+def _measure_low_spins(
+    geometry: Geometry, basis: Basis, flow: Flow, scratch: Scratch, block: Block, out: int
+) -> None:
+    """`_measure` in one loop, which leaves only the data and two angles in the scratch."""
+    columns, shares, rows, has_psi = (
+        scratch.columns,
+        scratch.shares,
+        geometry.rows,
+        len(basis.spins) > 1,
+    )
+    zero = cos_1 = sin_1 = cos_2 = sin_2 = q = u = spread(0.0)
+    at = block.at
+    for step in range(block.first_step, block.first_step + block.n_steps):
+        root, value = of_rows(geometry.roots, rows, step), _read(flow, rows, step)
+        sine, cosine = sincos_of_word(get(geometry.angle, step))
+        gain = of_rows(geometry.gains, rows, step)
+        sine, cosine, weighted = gain * sine, gain * cosine, root * root * value
+        put(columns, at, value)
+        put(columns, at + 1, cosine)
+        put(columns, at + 2, sine)
+        zero, q, u = zero + weighted, fma(weighted, cosine, q), fma(weighted, sine, u)
+        if has_psi:
+            sine, cosine = sincos_of_word(get(geometry.psi, step))
+            put(columns, at + 3, cosine)
+            put(columns, at + 4, sine)
+            along, across = weighted * cosine, weighted * sine
+            cos_1, sin_1 = cos_1 + along, sin_1 + across
+            # Not 2 cos^2 - 1, which differs by 1e-11 from the column that the factors are for.
+            cos_2, sin_2 = cos_2 + fma(along, cosine, -across * sine), fma(along, sine, sin_2)
+        at += 3 + 2 * has_psi
+    k = out
+    for spin in range(len(basis.spins)):
+        if basis.spins[spin]:
+            even = zero if spin == 0 else cos_1 if spin == 1 else cos_2
+            put(shares, k, even)
+            put(shares, k + 1, sin_1 if spin == 1 else 2.0 * sin_2)
+            k += 1 + (spin > 0)
+    put(shares, k, q)
+    put(shares, k + 1, u)
+    for slot in range(out, k + 2 if block.is_wide else out):
+        put(shares, slot, over_cell(get(shares, slot), block, scratch.lanes))
+
+
+@inline
+def _subtract_low_spins(
+    geometry: Geometry, basis: Basis, flow: Flow, scratch: Scratch, block: Block, out: int
+) -> None:
+    columns, shares, has_psi, k = scratch.columns, scratch.shares, len(basis.spins) > 1, out
+    zero = cos_1 = sin_1 = cos_2 = sin_2 = spread(0.0)
+    for spin in range(len(basis.spins)):
+        if basis.spins[spin]:
+            even, odd = get(shares, k), get(shares, k + 1)
+            if spin == 0:
+                zero = even
+            elif spin == 1:
+                cos_1, sin_1 = even, odd
+            else:
+                cos_2, sin_2 = even, 2.0 * odd
+            k += 1 + (spin > 0)
+    q, u, at = get(shares, k), get(shares, k + 1), block.at
+    for step in range(block.first_step, block.first_step + block.n_steps):
+        model = fma(q, get(columns, at + 1), fma(u, get(columns, at + 2), zero))
+        if has_psi:
+            cosine, sine = get(columns, at + 3), get(columns, at + 4)
+            model = fma(sine, fma(-sine, cos_2, sin_1), model)
+            model = fma(cosine, fma(cosine, cos_2, fma(sine, sin_2, cos_1)), model)
+        root = of_rows(geometry.roots, geometry.rows, step)
+        _write(flow, geometry.rows, step, root * root * (get(columns, at) - model))
+        at += 3 + 2 * has_psi
 
 
 @kernel
 def project_difference(
-    plan: Plan,
-    geometry: Geometry,
-    basis: Basis,
-    factors: Factors,
-    scratch: Scratch,
-    values: np.ndarray,
+    plan: Plan, geometry: Geometry, basis: Basis, factors: Factors, scratch: Scratch, flow: Flow
 ) -> None:
-    """Turn `values` into W Z `values`, and leave each pixel's Q and U in the scratch."""
-    shares, sky, columns, kept = scratch.shares, scratch.sky, scratch.columns, 0
+    """Leaves each pixel's Q and U in the scratch."""
+    shares, sky, kept = scratch.shares, scratch.sky, 0
     for chunk in range(len(plan.chunks) - 1):
         start, stop = plan.chunks[chunk, FIRST_BLOCK], plan.chunks[chunk + 1, FIRST_BLOCK]
         pixels = range(plan.chunks[chunk, FIRST_PIXEL], plan.chunks[chunk + 1, FIRST_PIXEL])
@@ -297,24 +192,22 @@ def project_difference(
             sky[pixel, 0] = sky[pixel, 1] = 0.0
         kept_before = kept
         for index in range(start, stop):
-            block = _block(plan, basis, chunk, index)
-            first, is_narrow = plan.blocks[index, FIRST_STEP], plan.blocks[index, IS_NARROW]
+            if factors.is_spent[index]:
+                continue
+            block = block_at(plan, basis, chunk, index)
             n, out = block.n, (index - start) * block.stride
-            for step in range(block.n_steps):
-                at = block.at + step * block.stride
-                root = _fill(geometry, basis, is_narrow, first + step, columns, at)
-                put(values, first + step, root * get(values, first + step))
             is_kept = block.n_steps >= factors.least_steps
-            if n and not is_kept:
-                _orthogonalise(scratch, block, scratch.factors, 0, False)
-            _measure(scratch, block, values, first, out)
+            if _has_low_spins(basis, block, is_kept):
+                _measure_low_spins(geometry, basis, flow, scratch, block, out)
+            else:
+                _measure(geometry, basis, flow, scratch, block, out, is_kept)
             for k in range(n + 1, -1, -1):
                 share = get(shares, out + k)
                 for j in range(min(k, n) * is_kept):
-                    factor = get(factors.cells, kept + _entry(n, k, j))
+                    factor = get(factors.cells, kept + entry(n, k, j))
                     share = fma(factor, get(shares, out + j), share)
                 if k >= n:
-                    _add_to_pixels(scratch, plan.pixels[index], block, k - n, share)
+                    add_to_pixels(scratch, plan.pixels[index], block, k - n, share)
                 elif is_kept:
                     put(shares, out + k, share * get(factors.cells, kept + k))
                 else:
@@ -325,32 +218,36 @@ def project_difference(
             sky[pixel, 0] = inverse[0] * r_q + inverse[1] * r_u
             sky[pixel, 1] = inverse[1] * r_q + inverse[2] * r_u
         for index in range(start, stop):
-            block, first = _block(plan, basis, chunk, index), plan.blocks[index, FIRST_STEP]
+            block = block_at(plan, basis, chunk, index)
+            if factors.is_spent[index]:
+                for step in range(block.n_steps if len(flow.values) else 0):
+                    put(flow.values, block.first_step + step, spread(0.0))
+                continue
             n, out = block.n, (index - start) * block.stride
             places = load(plan.pixels, index * WIDTH) * SKY_SUMS
             put(shares, out + n, take(sky, places))
             put(shares, out + n + 1, take(sky, places + 1.0))
-            if block.n_steps >= factors.least_steps:
+            is_kept = block.n_steps >= factors.least_steps
+            if is_kept:
                 for j in range(n):
                     share = get(shares, out + j)
                     for k in range(j + 1, n + 2):
-                        factor = get(factors.cells, kept_before + _entry(n, k, j))
+                        factor = get(factors.cells, kept_before + entry(n, k, j))
                         share = fma(factor, get(shares, out + k), share)
                     put(shares, out + j, share)
                 kept_before += n * (n + 5) >> 1
-            for step in range(block.n_steps):
-                at, model = block.at + step * block.stride, spread(0.0)
-                for k in range(n + 2):
-                    model = fma(get(columns, at + 1 + k), get(shares, out + k), model)
-                put(values, first + step, get(columns, at) * (get(values, first + step) - model))
+            if _has_low_spins(basis, block, is_kept):
+                _subtract_low_spins(geometry, basis, flow, scratch, block, out)
+            else:
+                _subtract(geometry.rows, flow, scratch, block, out)
 
 
 @kernel
 def project_sum(
-    plan: Plan, rows: np.ndarray, roots: np.ndarray, scratch: Scratch, values: np.ndarray
+    plan: Plan, rows: np.ndarray, roots: np.ndarray, scratch: Scratch, flow: Flow
 ) -> None:
     """The same for half the sum, of which a pixel explains only the weighted mean."""
-    sky, weights = scratch.sky, scratch.columns
+    sky, columns = scratch.sky, scratch.columns
     for chunk in range(len(plan.chunks) - 1):
         start, stop = plan.chunks[chunk, FIRST_BLOCK], plan.chunks[chunk + 1, FIRST_BLOCK]
         origin = plan.chunks[chunk, CHUNK_STEP]
@@ -359,9 +256,9 @@ def project_sum(
         for index in range(start, stop):
             first, total, weight = plan.blocks[index, FIRST_STEP], spread(0.0), spread(0.0)
             for step in range(first, first + plan.blocks[index, N_STEPS]):
-                root = of_rows(roots, get(rows, step))
-                put(weights, step - origin, root * root)
-                total, weight = fma(root * root, get(values, step), total), fma(root, root, weight)
+                root, value = of_rows(roots, rows, step), _read(flow, rows, step)
+                put(columns, step - origin, value)
+                total, weight = fma(root * root, value, total), fma(root, root, weight)
             put(scratch.lanes, 0, total)
             put(scratch.lanes, 1, weight)
             for lane in range(WIDTH):
@@ -371,4 +268,5 @@ def project_sum(
             first, places = plan.blocks[index, FIRST_STEP], get(plan.pixels, index) * SKY_SUMS
             mean = take(sky, places) / take(sky, places + 1.0)
             for step in range(first, first + plan.blocks[index, N_STEPS]):
-                put(values, step, get(weights, step - origin) * (get(values, step) - mean))
+                root = of_rows(roots, rows, step)
+                _write(flow, rows, step, root * root * (get(columns, step - origin) - mean))

@@ -20,10 +20,11 @@ class OnDisk(NamedTuple):
 Shelved = np.ndarray | OnDisk
 
 
-def own_pages(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+def own_pages(shape: tuple[int, ...], dtype: type, *, is_filled: bool = False) -> np.ndarray:
     """Zeros whose memory goes back to the system when they are dropped, as malloc's may not."""
     size = max(1, int(np.prod(shape)) * np.dtype(dtype).itemsize)
-    return np.ndarray(shape, dtype, mmap.mmap(-1, size, mmap.MAP_PRIVATE))
+    at_once = getattr(mmap, "MAP_POPULATE", 0) * is_filled  # quicker than a fault for each page
+    return np.ndarray(shape, dtype, mmap.mmap(-1, size, mmap.MAP_PRIVATE | at_once))
 
 
 class Shelf:

@@ -1,6 +1,6 @@
 """One rank's samples, from their arrival to the operations that an iteration needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,28 @@ from hpcmap.accumulate.tiles import aligned_empty
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH
 from hpcmap.kernels.memory import get, put
-from hpcmap.terms.held import projection
-from hpcmap.terms.held.arrivals import ANGLE, DIFFERENCE, PSI, RADIANS_PER_UNIT, ROW, Arrivals
-from hpcmap.terms.held.packing import CHUNK_STEP, FIRST_BLOCK, FIRST_PIXEL, N_STEPS, Plan, pack
-from hpcmap.terms.held.projection import SKY_SUMS, Basis, Factors, Geometry, Scratch, of_rows
+from hpcmap.terms.held.arrivals import ANGLE, DIFFERENCE, PSI, RADIANS_PER_UNIT, ROW, Rows
+from hpcmap.terms.held.cells import (
+    OTHER_COLUMNS,
+    SKY_SUMS,
+    Basis,
+    Factors,
+    Geometry,
+    Scratch,
+    factorise,
+    of_rows,
+)
+from hpcmap.terms.held.packing import (
+    CHUNK_STEP,
+    FIRST_BLOCK,
+    FIRST_PIXEL,
+    N_STEPS,
+    Bin,
+    Plan,
+    look_up,
+    pack,
+)
+from hpcmap.terms.held.projection import Flow, project_difference, project_sum
 from hpcmap.terms.held.shelf import Shelf, Shelved, own_pages
 from hpcmap.terms.segments import Segments
 
@@ -24,13 +42,14 @@ class _Stored(NamedTuple):
     span: slice  # its rows in the store's tables
     plan: list[Shelved]
     words: dict[int, Shelved]
-    factors: list[Shelved]  # of the cells and of the sky, and whether each pixel is solved
+    factors: list[Shelved]  # the arrays of `Factors`, and whether each pixel is solved
 
 
 class Store:
     def __init__(
         self,
-        arrivals: Arrivals,
+        bins: Iterable[Bin],
+        arrived: Rows,
         shelf: Shelf,
         segments: Segments,
         basis: Basis,
@@ -40,8 +59,6 @@ class Store:
         rcond: float,
     ) -> None:
         self.shelf, self.basis, self.rcond = shelf, basis, rcond
-        self.n_samples = arrivals.n_samples
-        arrived = arrivals.rows()
         fit_of_row = np.zeros(1, np.int32)
         if len(segments.pairs) > 1 and not is_shared:
             fit_of_row = segments.pair.astype(np.int32)[segments.of_baselines(arrived.baseline)]
@@ -49,28 +66,29 @@ class Store:
         sources, renumbered = [np.zeros(1, np.int32)], np.zeros(len(arrived.baseline), np.int32)
         span = slice(0, 1)
         self._stored: list[_Stored] = []
-        self.n_pixels = self.n_unknowns = n_slots = 0
+        self.n_samples = self.n_pixels = self.n_unknowns = n_slots = 0
         self._largest = np.ones(4, np.int64)  # of a chunk's blocks and steps; a bin's pixels, slots
-        for words in arrivals.bins():
-            plan, columns = pack(words, fit_of_row, max_arc)
+        for one in bins:
+            words, self.n_samples = one.words, self.n_samples + len(one.words)
+            plan, columns = pack(one, fit_of_row, max_arc)
             found = np.zeros(len(words) + 1, np.int32)
             sources.append(found[: _renumber(words, renumbered, found)].copy())
             span = slice(span.stop, span.stop + len(sources[-1]))
-            columns[0][:] = renumbered[columns[0]]
+            look_up(columns[0], renumbered)
             sizes = np.diff(plan.chunks, axis=0).max(axis=0)[[FIRST_BLOCK, CHUNK_STEP]]
             n_pixels = int(plan.chunks[-1, FIRST_PIXEL])
             self._largest = np.maximum(self._largest, [*sizes, n_pixels, len(columns[0])])
             self.n_pixels, n_slots = self.n_pixels + n_pixels, n_slots + len(columns[0])
             shelved = dict(enumerate(map(shelf.put, columns), ROW))
             self._stored.append(_Stored(span, list(map(shelf.put, plan)), shelved, []))
-        source = np.concatenate(sources)
+        source, self.most_rows = np.concatenate(sources), max(map(len, sources))
         self.baseline, self.scales = arrived.baseline[source], arrived.scales.take(source, axis=0)
         self.segment = segments.of_baselines(self.baseline).astype(np.int32)
         self.roots = self._for_rows(np.sqrt(segments.weight))
         self.gains = self._for_rows(np.abs(segments.response[0]))
         self.sum_response = segments.response[1] * np.exp(-1j * np.angle(segments.response[0]))
         blocks, steps, pixels, slots = self._largest.tolist()
-        stride = (basis.n_terms + 3) * WIDTH
+        stride = (basis.n_terms + OTHER_COLUMNS) * WIDTH
         self.scratch = Scratch(
             aligned_empty(steps * stride),
             aligned_empty(max(basis.n_factors, 1) * WIDTH),
@@ -128,6 +146,9 @@ class Part:
     def _geometry(self) -> Geometry:
         return Geometry(self.rows, self.word(PSI), self.word(ANGLE), self._roots, self._gains)
 
+    def clear(self) -> None:
+        self.values[:] = 0
+
     def load_data(self, stream: int) -> None:
         _decode(
             self.rows,
@@ -153,23 +174,23 @@ class Part:
         sky = np.empty((plan.chunks[-1, FIRST_PIXEL], 3))
         sums = store.scratch.sky[: len(sky)]
         sums[:] = 0
-        factors = Factors(cells, store.least_steps, sky)
-        count = projection.factorise(plan, self._geometry(), store.basis, factors, store.scratch)
+        factors = Factors(cells, store.least_steps, sky, np.empty(len(plan.blocks), bool))
+        count = factorise(plan, self._geometry(), store.basis, factors, store.scratch)
         qq, qu, uu, trace, _ = sums.T
         is_solved = qq + uu - np.hypot(qq - uu, 2 * qu) > max(store.rcond, 1e-10) * trace
-        self._stored.factors[:] = map(store.shelf.put, (cells, sky, is_solved))
+        self._stored.factors[:] = map(store.shelf.put, (cells, sky, factors.is_spent, is_solved))
         return count
 
-    def project(self, stream: int) -> None:
-        """Turn the values into W Z values."""
+    def project(self, stream: int, flow: Flow | None = None) -> None:
+        """Turn the values into W Z values, unless another `flow` is given."""
         store, plan = self._store, self._plan()
+        flow = flow or Flow(self.values, self.values[:0], self.values[:0])
         if stream:
-            projection.project_sum(plan, self.rows, self._roots, store.scratch, self.values)
+            project_sum(plan, self.rows, self._roots, store.scratch, flow)
         else:
-            cells, sky = map(store.shelf.get, self._stored.factors[:2])
-            factors = Factors(cells, store.least_steps, sky)
-            arguments = plan, self._geometry(), store.basis, factors, store.scratch, self.values
-            projection.project_difference(*arguments)
+            cells, sky, is_spent = map(store.shelf.get, self._stored.factors[:3])
+            factors = Factors(cells, store.least_steps, sky, is_spent)
+            project_difference(plan, self._geometry(), store.basis, factors, store.scratch, flow)
 
     def response(self) -> np.ndarray:
         """c + i s for each slot, over its size."""
@@ -178,7 +199,7 @@ class Part:
     def polarisation_in_sum(self) -> np.ndarray:
         """What the Q and U of the last projection put in the sum of a pair that is not ideal."""
         store, plan = self._store, self._plan()
-        is_solved = store.shelf.get(self._stored.factors[2])
+        is_solved = store.shelf.get(self._stored.factors[3])
         q, u = store.scratch.sky[: len(is_solved), :2].T * is_solved
         pixels = np.repeat(plan.pixels, plan.blocks[:, N_STEPS], axis=0).reshape(-1)
         response = self.response() * store.sum_response[store.segment[self.span][self.rows]]
@@ -208,5 +229,5 @@ def _decode(
 @kernel
 def _weigh(rows: np.ndarray, roots: np.ndarray, values: np.ndarray) -> None:
     for step in range(len(rows) // WIDTH):
-        root = of_rows(roots, get(rows, step))
+        root = of_rows(roots, rows, step)
         put(values, step, root * root * get(values, step))

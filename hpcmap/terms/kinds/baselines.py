@@ -14,9 +14,11 @@ import numpy as np
 from hpcmap.base.team import Team
 from hpcmap.combine.scatter import join_ranges
 from hpcmap.kernels.jit import kernel
-from hpcmap.kernels.memory import prefetch
+from hpcmap.kernels.lanes import WIDTH
+from hpcmap.kernels.memory import gather, get, prefetch, put
 from hpcmap.read.observation import Observation
 from hpcmap.terms.kinds.kind import Kind, Probe, Slots, interpolate_over
+from hpcmap.terms.lookup import distinct
 from hpcmap.terms.noise import Drift, baseline_power
 from hpcmap.terms.segments import Segments, share_out
 from hpcmap.terms.vectors import add_product
@@ -24,6 +26,7 @@ from hpcmap.terms.vectors import add_product
 # A stretch is a segment, unless that has more baselines than this: one rank transforms it.
 LONGEST_STRETCH = 1 << 16
 _AHEAD = 96  # rows
+_LEAST_LEFT = 0.1  # however shallow the data, its deepest pixels leave far more than that
 _QUIETEST = 1e-8  # of the white level; a prior with no drift at all would be infinite
 
 
@@ -39,7 +42,8 @@ class Baselines(Kind):
         firsts = segments.n_baselines[segment] * within // counts[segment]
         edges = np.append(segments.first_baseline[segment] + firsts, segments.first_baseline[-1])
         first, last = (cuts := share_out(np.diff(edges), team.size))[team.rank : team.rank + 2]
-        self.bounds = edges[cuts]
+        self.edges, self.cuts = edges, cuts  # of all stretches; and which each rank owns
+        self.bounds, self._lengths = edges[cuts], np.diff(edges[first : last + 1])
         places = itertools.pairwise((edges[first : last + 1] - edges[first]).tolist())
         self.stretches = [
             (int(number), slice(*place))
@@ -48,15 +52,15 @@ class Baselines(Kind):
         self.inverse_prior = self.zeros()
 
     def sets_of(self, baselines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.unique(baselines, return_inverse=True)
+        return distinct(baselines)
 
     def add(self, table: np.ndarray, slots: Slots, values: np.ndarray) -> None:
-        _add(table.reshape(-1), slots.sets, np.empty(len(slots.sets)), slots.rows, values)
+        copy_to_rows(table.reshape(-1), slots.sets, levels := np.empty(len(slots.sets)))
+        _add(levels, slots.rows, values)
 
     def add_transposed(self, table: np.ndarray, slots: Slots, values: np.ndarray) -> None:
-        _add_transposed(
-            table.reshape(-1), slots.sets, np.zeros(len(slots.sets)), slots.rows, values
-        )
+        _add_transposed(totals := np.zeros(len(slots.sets)), slots.rows, values)
+        add_from_rows(table.reshape(-1), slots.sets, totals)
 
     def prepare(self, probe: Probe) -> None:
         self.weights = probe(self.zeros() + 1)  # F' W F is diagonal
@@ -66,8 +70,11 @@ class Baselines(Kind):
             self.typical_weights[place] = np.sum(weights**2) / weights.sum() if weights.any() else 0
         self.use_prior([])
 
-    def use_prior(self, drifts: Sequence[Sequence[Drift]]) -> None:
-        """`drifts[segment]` are the parts of its noise, each with its share of the white level."""
+    def use_prior(self, drifts: Sequence[Sequence[Drift]], left: float = 1.0) -> None:
+        """`drifts[segment]` are the parts of its noise, each with its share of the white level.
+
+        `left` is the share of the samples' freedom that the pixels' own unknowns leave.
+        """
         segments, power = self.segments, functools.cache(baseline_power)
         for number, place in self.stretches if drifts and self.has_prior else ():
             length, count = int(segments.length[number]), place.stop - place.start
@@ -75,7 +82,8 @@ class Baselines(Kind):
             drift = np.sum(parts, axis=0)
             inverse = segments.weight[number] * length / np.maximum(drift, _QUIETEST)
             self.inverse_prior[place.start + 1 : place.stop, 0] = inverse
-        diagonal = self.typical_weights + self.inverse_prior
+        self.left = max(left, _LEAST_LEFT)
+        diagonal = self.left * self.typical_weights + self.inverse_prior
         self._preconditioner = np.divide(1, diagonal, out=self.zeros(), where=diagonal > 0)
 
     def add_prior(self, unknowns: np.ndarray, result: np.ndarray) -> None:
@@ -92,14 +100,7 @@ class Baselines(Kind):
         return self.transform(amplitudes, 2) if self.has_prior else amplitudes
 
     def transform(self, values: np.ndarray, dct_type: int) -> np.ndarray:
-        from ducc0.fft import dct
-
-        result, start = np.empty_like(values), 0
-        for length, alike in itertools.groupby(p.stop - p.start for _, p in self.stretches):
-            part = slice(start, start := start + length * len(list(alike)))
-            rows, out = values[part].reshape(-1, length), result[part].reshape(-1, length)
-            dct(rows, dct_type, axes=(1,), inorm=1, out=out)
-        return result
+        return cosine_transform(values.T, self._lengths, dct_type).T
 
     def fill_in(self, amplitudes: np.ndarray) -> np.ndarray:
         for _, place in () if self.has_prior else self.stretches:
@@ -109,7 +110,8 @@ class Baselines(Kind):
     def n_fitted(self) -> np.ndarray:
         counts = super().n_fitted()
         for number, place in self.stretches:
-            modes = np.sum(self.typical_weights[place] * self._preconditioner[place])
+            weights = self.typical_weights[place]
+            modes = np.sum(weights / np.maximum(weights + self.inverse_prior[place], 1e-300))
             counts[number] += modes * np.mean(self.weights[place] > 0) ** self.has_prior
         return counts
 
@@ -132,6 +134,26 @@ class Baselines(Kind):
         return described
 
 
+def cosine_transform(values: np.ndarray, lengths: np.ndarray, dct_type: int) -> np.ndarray:
+    """Orthonormal, of each stretch of `values[row, place]`."""
+    from ducc0.fft import dct
+
+    result, start = np.empty_like(values), 0
+    for length, alike in itertools.groupby(lengths.tolist()):
+        part, shape = (
+            slice(start, start := start + length * len(list(alike))),
+            (len(values), -1, length),
+        )
+        dct(
+            values[:, part].reshape(shape),
+            dct_type,
+            axes=(2,),
+            inorm=1,
+            out=result[:, part].reshape(shape),
+        )
+    return result
+
+
 def _times_s(observation: Observation, samples: np.ndarray) -> np.ndarray:
     if observation.part_of is not None:
         return observation.start_time_s + samples / (observation.sample_rate_hz or 1)
@@ -140,23 +162,27 @@ def _times_s(observation: Observation, samples: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _add(
-    table: np.ndarray, sets: np.ndarray, near: np.ndarray, rows: np.ndarray, values: np.ndarray
-) -> None:
-    """`near` is a copy of what these rows need, which the samples can then find in the cache."""
+def copy_to_rows(table: np.ndarray, sets: np.ndarray, levels: np.ndarray) -> None:
+    """The samples of a part can then find their baselines in the cache."""
     for row in range(len(sets)):
         prefetch(table, sets[min(row + _AHEAD, len(sets) - 1)])
-        near[row] = table[np.uint32(sets[row])]
-    for i in range(len(rows)):
-        values[i] += near[np.uint32(rows[i])]
+        levels[row] = table[np.uint32(sets[row])]
 
 
 @kernel
-def _add_transposed(
-    table: np.ndarray, sets: np.ndarray, near: np.ndarray, rows: np.ndarray, values: np.ndarray
-) -> None:
-    for i in range(len(rows)):
-        near[np.uint32(rows[i])] += values[i]
+def add_from_rows(table: np.ndarray, sets: np.ndarray, totals: np.ndarray) -> None:
     for row in range(len(sets)):
         prefetch(table, sets[min(row + _AHEAD, len(sets) - 1)])
-        table[np.uint32(sets[row])] += near[row]
+        table[np.uint32(sets[row])] += totals[row]
+
+
+@kernel
+def _add(levels: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    for step in range(len(rows) // WIDTH):
+        put(values, step, get(values, step) + gather(levels, rows, step))
+
+
+@kernel
+def _add_transposed(totals: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(rows)):
+        totals[np.uint32(rows[i])] += values[i]

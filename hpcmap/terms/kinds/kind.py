@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcmap.base.team import Team
+from hpcmap.terms.lookup import distinct
 from hpcmap.terms.segments import Located, Segments, share_out
 
 
@@ -49,7 +50,7 @@ class Kind(ABC):
 
     def sets_of(self, baselines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sets that these baselines' samples need, and each baseline's place among them."""
-        return np.unique(self.segments.of_baselines(baselines), return_inverse=True)
+        return distinct(self.segments.of_baselines(baselines))
 
     def words(self, samples: Located) -> list[np.ndarray]:
         """`n_words` arrays of whole numbers that fit int32, one for each sample. Collective."""

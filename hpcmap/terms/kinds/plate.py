@@ -9,7 +9,7 @@ from hpcmap.kernels.jit import inline, kernel
 from hpcmap.kernels.lanes import WIDTH, fma
 from hpcmap.kernels.memory import BLOCK, add_to_rows, get, put, read_rows
 from hpcmap.terms.held.arrivals import to_units
-from hpcmap.terms.held.projection import sincos_of_word
+from hpcmap.terms.held.cells import sincos_of_word
 from hpcmap.terms.kinds.kind import Kind, Probe, Slots
 from hpcmap.terms.segments import Located, Segments
 

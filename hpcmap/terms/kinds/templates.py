@@ -15,6 +15,7 @@ from hpcmap.kernels.lanes import WIDTH, fma, spread
 from hpcmap.kernels.memory import BLOCK, add_to_rows, get, put, read_rows
 from hpcmap.terms.kinds.kind import Kind, Probe, Slots
 from hpcmap.terms.kinds.plate import find_sets
+from hpcmap.terms.lookup import distinct
 from hpcmap.terms.segments import Located, Segments, share_out
 
 _N = 6
@@ -44,7 +45,7 @@ class TemplateTerms(Kind):
 
     def sets_of(self, baselines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pairs = self.segments.pair[self.segments.of_baselines(baselines)]
-        return np.unique(pairs, return_inverse=True)
+        return distinct(pairs)
 
     def words(self, samples: Located) -> list[np.ndarray]:
         values = self._values_at(samples)[:_N, : samples.records.shape[1]]
