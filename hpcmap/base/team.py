@@ -87,6 +87,26 @@ class Team:
             self.bytes_sent += flat.nbytes
         return array
 
+    def join(self, own: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """All ranks' rows of float64, end to end. Together they must fit in one message."""
+        if self.size == 1:
+            return own
+        whole = np.empty((counts.sum(), own.shape[1]))
+        self.comm.Allgatherv(np.ascontiguousarray(own), [whole, counts * own.shape[1]])
+        self.collectives += 1
+        self.bytes_sent += whole.nbytes - own.nbytes  # each rank passes the others' on
+        return whole
+
+    def sum_and_share(self, whole: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The transpose of `join`: this rank's rows of the sum."""
+        if self.size == 1:
+            return whole
+        own = np.empty((counts[self.rank], whole.shape[1]))
+        self.comm.Reduce_scatter(whole, own, (counts * whole.shape[1]).tolist())
+        self.collectives += 1
+        self.bytes_sent += whole.nbytes - own.nbytes
+        return own
+
     def exchange(
         self, rows: np.ndarray, counts: np.ndarray, spare: np.ndarray | None = None
     ) -> np.ndarray:

@@ -20,7 +20,7 @@ from hpcmap.accumulate.tiles import local_tile, owner
 from hpcmap.base.resources import ranks_on_node
 from hpcmap.base.team import Team
 from hpcmap.kernels.jit import kernel
-from hpcmap.kernels.memory import fence, prefetch
+from hpcmap.kernels.memory import fence, prefetch_to_write
 
 SHARED_FOLDER = Path("/dev/shm")  # where MPI libraries on Linux keep shared windows too
 _LARGEST_SHARE = 0.25  # of its free space, which MPI also needs, and a container has little of
@@ -153,7 +153,7 @@ def _route(
         elif place < stops[np.uint64(receiver)]:
             for field in range(RECORD):
                 slots[np.uint64(place * RECORD + field)] = fields[field, i]
-            prefetch(slots, (place + 16) * RECORD)
+            prefetch_to_write(slots, (place + 32) * RECORD)
             place += 1
             places[np.uint64(receiver)] = place
             continue

@@ -8,9 +8,11 @@ from hpcmap.accumulate.pointing import MODEL_STEP, RECORD, TAG
 from hpcmap.accumulate.tiles import Tiling, owner
 from hpcmap.base.team import Team
 from hpcmap.kernels.jit import kernel
+from hpcmap.kernels.memory import prefetch_to_write
 
 # A rank takes in at most this many times what it sends, in one piece.
 MOST_RECEIVED = 2
+_AHEAD = 32  # records
 
 
 @kernel
@@ -40,20 +42,21 @@ def _sort_records(
     for i in range(len(owners)):
         place = ends[np.uint32(owners[i])]
         ends[np.uint32(owners[i])] = place + 1
-        for field in range(RECORD):
+        prefetch_to_write(out, (place + _AHEAD) * len(fields))
+        for field in range(len(fields)):
             out[np.uint64(place), field] = fields[field, i]
 
 
 class Scatter:
     """Sends records themselves: where a rank has few samples a pixel, they are the smaller."""
 
-    def __init__(self, team: Team, tiling: Tiling, capacity: int) -> None:
+    def __init__(self, team: Team, tiling: Tiling, capacity: int, width: int = RECORD) -> None:
         self._team, self._tiling = team, tiling
         # This rank's own records come after those to be sent, since MPI need not copy them.
         self._order = np.array([*np.delete(np.arange(team.size), team.rank), team.rank, team.size])
         self._owners = np.empty(capacity, np.int32)
-        self._outgoing = np.empty((capacity, RECORD))
-        self._incoming = np.empty((MOST_RECEIVED * capacity + team.size, RECORD))
+        self._outgoing = np.empty((capacity, width))
+        self._incoming = np.empty((MOST_RECEIVED * capacity + team.size, width))
 
     def send(self, fields: np.ndarray, count: int) -> Iterator[np.ndarray]:
         """Send `fields[field, :count]`, and yield this rank's `records[sample, field]`."""

@@ -55,6 +55,11 @@ def prefetch(array: np.ndarray, index: int) -> None:
 
 
 @primitive
+def prefetch_to_write(array: np.ndarray, index: int) -> None:
+    """The same, and take it from any other core that has read it."""
+
+
+@primitive
 def fence() -> None:
     """Finish all reads and writes of memory before any later one starts."""
 

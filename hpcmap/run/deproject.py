@@ -43,15 +43,16 @@ class Deprojection:
         if found := stage.found:
             owned, (polynomials, noise) = stage.load(nside, polynomials=WIDTH, noise=BLOCK)
             self._templates = Templates(owned, polynomials, noise, found["trust"], found["rms"])
-            self._outside_scale = found["outside_scale"]
+            self._outside_scale, self._warnings = found["outside_scale"], found.get("warnings", [])
             return
+        self._warnings = []
         owned = self._map_temperature(data, nside)
         with data.run.stopwatch("solve"):
             scale = replace_temperatures(owned, outside) if outside else None
             self._templates = templates = make_templates(owned)
         self._outside_scale = None if spec.options.fits_terms else scale  # stripes would spoil it
         found = {"trust": templates.typical_trust, "rms": templates.rms}
-        found["outside_scale"] = self._outside_scale
+        found |= {"outside_scale": self._outside_scale, "warnings": self._warnings}
         stage.finish(found, owned, polynomials=templates.polynomials, noise=templates.noise)
 
     def _map_temperature(self, data: Pass, nside: int) -> OwnedPixels:
@@ -61,7 +62,12 @@ class Deprojection:
         )
         reading = data.again(f"{data.label}: temperature")
         if run.spec.options.fits_terms and not run.spec.temperature_map:
-            terms, _ = fit_terms(data, space, name="first_terms")  # or I would have stripes
+            terms, outcome = fit_terms(data, space, name="first_terms")  # or I would have stripes
+            if not (solved := outcome["solver"]["sum"])["converged"]:
+                self._warnings.append(
+                    "the templates of --deproject may have stripes, because the terms of the sum "
+                    f"that they were made from stopped at a residual of {solved['residual']:.1e}"
+                )
             reading = reading.less(terms.subtract)
         capacity = min(tiling.tiles_per_rank * tiling.tile_pixels, fitting)
         owned = OwnedPixels(run.team, nside, capacity, BLOCK)
@@ -85,6 +91,7 @@ class Deprojection:
             outcome = describe_deprojection(
                 self._run.spec, pairs, amplitudes, self._templates, self._outside_scale
             )
+            outcome["warnings"] += self._warnings
             stage.finish(found := {"fitted": amplitudes.fitted.tolist(), "outcome": outcome})
         self._fitted = np.array(found["fitted"])
         return found["outcome"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcmap.base import team as messages
 from hpcmap.base.team import Team
 from hpcmap.kernels.jit import kernel
 
@@ -27,24 +28,42 @@ class Lookup:
         self._asked = np.diff(np.searchsorted(wanted, bounds))
         self._answered = team.exchange(self._asked, np.ones(team.size, np.int64))
         self._served = team.exchange(wanted, self._asked) - bounds[team.rank]
-        self._is_all = team.size == 1 and len(wanted) == self._n_owned
+        self.n_rows = len(wanted)
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
-        """The rows wanted, given this rank's own `owned[row, column]`; which they may be."""
-        if self._is_all:
-            return owned
+        """The rows wanted, given this rank's own `owned[row, column]`."""
         return self._team.exchange(owned.take(self._served, axis=0), self._answered)
 
     def add_up(self, rows: np.ndarray) -> np.ndarray:
         """The transpose of `fetch`."""
-        if self._is_all:
-            return rows
         owned = np.zeros((self._n_owned, rows.shape[1]))
         self.add_to(owned, rows)
         return owned
 
     def add_to(self, owned: np.ndarray, rows: np.ndarray) -> None:
         _add_rows(self._team.exchange(rows, self._asked), self._served, owned)
+
+
+class WholeTable:
+    """A `Lookup` of every row, which needs no list of them. What it returns may not be a copy."""
+
+    def __init__(self, team: Team, bounds: np.ndarray) -> None:
+        self._team, self._counts, self.n_rows = team, np.diff(bounds), int(bounds[-1])
+
+    def fetch(self, owned: np.ndarray) -> np.ndarray:
+        return self._team.join(owned, self._counts)
+
+    def add_up(self, rows: np.ndarray) -> np.ndarray:
+        return self._team.sum_and_share(rows, self._counts)
+
+
+def cheapest_lookup(
+    team: Team, bounds: np.ndarray, width: int, wanted: np.ndarray, places: np.ndarray
+) -> tuple[Lookup | WholeTable, np.ndarray]:
+    """Also returns where the `places` among those wanted are in what it fetches. Collective."""
+    if team.any(2 * len(wanted) < bounds[-1]) or 8 * width * bounds[-1] > messages.MESSAGE_BYTES:
+        return Lookup(team, bounds, wanted), places
+    return WholeTable(team, bounds), wanted.astype(np.int32)[places]
 
 
 @kernel

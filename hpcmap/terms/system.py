@@ -11,7 +11,7 @@ from hpcmap.terms.held.projection import Flow
 from hpcmap.terms.held.store import Part, Store
 from hpcmap.terms.kinds.baselines import Baselines, add_from_rows, copy_to_rows
 from hpcmap.terms.kinds.kind import Kind, Slots
-from hpcmap.terms.lookup import Lookup
+from hpcmap.terms.lookup import cheapest_lookup
 from hpcmap.terms.vectors import dot
 
 Amplitudes = dict[Kind, np.ndarray]  # those that this rank owns
@@ -26,13 +26,14 @@ class Terms:
         self._of_rows = np.empty((2, store.most_rows))
         self._links, first = {}, FIRST_EXTRA
         for kind in kinds:
-            wanted, sets = kind.sets_of(store.baseline)
             words, first = range(first, first + kind.n_words), first + kind.n_words
-            lookup = Lookup(team, kind.bounds, wanted)
-            self._links[kind] = lookup, len(wanted), sets, words
+            lookup, sets = cheapest_lookup(
+                team, kind.bounds, kind.size, *kind.sets_of(store.baseline)
+            )
+            self._links[kind] = lookup, sets, words
 
     def _slots(self, kind: Kind, part: Part) -> Slots:
-        _, _, sets, words = self._links[kind]
+        _, sets, words = self._links[kind]
         return Slots(part.rows, sets[part.span], list(map(part.word, words)))
 
     def adder(self, amplitudes: Amplitudes) -> PartStep:
@@ -47,7 +48,7 @@ class Terms:
 
     def sweep(self, steps: Sequence[PartStep], kinds: Sequence[Kind]) -> Amplitudes:
         """F' of the values that the steps make in each part."""
-        tables = {kind: np.zeros((self._links[kind][1], kind.size)) for kind in kinds}
+        tables = {kind: np.zeros((self._links[kind][0].n_rows, kind.size)) for kind in kinds}
         with self.team.together():
             for part in self.store.parts():
                 for step in steps:
@@ -63,8 +64,8 @@ class Terms:
         steps = [Part.clear, self.adder(others)] if others else []
         if baselines is None:
             return self.sweep([*steps, lambda part: part.project(stream)], [*others])
-        lookup, n_wanted, sets, _ = self._links[baselines]
-        table, result = lookup.fetch(amplitudes[baselines]).reshape(-1), np.zeros(n_wanted)
+        lookup, sets, _ = self._links[baselines]
+        table, result = lookup.fetch(amplitudes[baselines]).reshape(-1), np.zeros(lookup.n_rows)
 
         def project(part: Part) -> None:
             own = sets[part.span]

@@ -101,17 +101,23 @@ def scatter(_: Any, table: Any, places: Any, slot: Any, value: Any) -> Any:
     return types.void(table, places, types.intp, lanes_type), lower
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = _data(context, builder, array, arguments[0])
-        address = _at(builder, data, arguments[1], ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, I32(0), I32(3), I32(1)])
-        return context.get_dummy_value()
+def _prefetcher(to_write: bool) -> Any:
+    def typer(_: Any, array: Any, index: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            data = _data(context, builder, array, arguments[0])
+            address = _at(builder, data, arguments[1], ir.IntType(8))
+            kind = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            builder.call(function, [address, I32(int(to_write)), I32(3), I32(1)])
+            return context.get_dummy_value()
 
-    return types.void(array, types.intp), lower
+        return types.void(array, types.intp), lower
+
+    return intrinsic(typer)
+
+
+prefetch = _prefetcher(to_write=False)
+prefetch_to_write = _prefetcher(to_write=True)
 
 
 @intrinsic

@@ -11,13 +11,13 @@ from hpcmap.accumulate.pointing import CHI, HALF_DIFFERENCE, PSI, TAG
 from hpcmap.accumulate.tiles import Tiling, tile_sky
 from hpcmap.base.resources import format_size
 from hpcmap.base.team import on_every_rank
-from hpcmap.combine.scatter import deliver
+from hpcmap.combine.scatter import Scatter
 from hpcmap.errors import InputError
 from hpcmap.options import MapOptions
 from hpcmap.run.map_spec import MapSpec
 from hpcmap.run.memory.coverage import estimate_coverage
 from hpcmap.run.passes import Pass
-from hpcmap.run.rounds import Round
+from hpcmap.run.rounds import Round, round_length
 from hpcmap.run.terms.priors import Fitted, Priors
 from hpcmap.terms.held import arrivals as held
 from hpcmap.terms.held.cells import Basis
@@ -32,7 +32,8 @@ from hpcmap.terms.slow_modes import SlowModes
 
 # What cannot go to the disk: for each row of samples that arrives, and each amplitude owned.
 ROW_BYTES, AMPLITUDE_BYTES = 120, 160
-_TILES_PER_RANK = 32
+# For a rank: enough to share the work out roughly, and evenly; the second is for larger tiles.
+_FEW_TILES, _MANY_TILES, _LARGEST_SHIFT = 32, 200, 14
 WORKING_BYTES = 56 << 20  # a round on its way, and a bin while it is packed
 _THINNED_BYTES = 4 << 20  # of those
 _MOST_OWNERS = 16  # of a baseline's samples, on all but the fastest scans
@@ -74,11 +75,13 @@ def tile_for_solver(nside: int, ranks: int, area: Callable[[], float]) -> Tiling
     Here each tile that a baseline crosses costs memory and traffic, so tiles are as large as the
     `area` of the survey, in pixels, allows.
     """
-    tiling, largest = tile_sky(nside, ranks), tile_sky(nside, 1).shift
-    if tiling.shift == largest:
+    tiling = tile_sky(nside, ranks)
+    if ranks == 1:
         return tiling
-    shift = int(area() // (_TILES_PER_RANK * ranks)).bit_length() - 1
-    return tiling._replace(shift=min(max(shift, tiling.shift), largest))
+    each = int(area()) // ranks
+    few, many = ((each // count).bit_length() - 1 for count in (_FEW_TILES, _MANY_TILES))
+    shift = max(tiling.shift, min(few, tile_sky(nside, 1).shift), min(many, _LARGEST_SHIFT))
+    return tiling._replace(shift=shift)
 
 
 def hold_samples(
@@ -101,9 +104,8 @@ def hold_samples(
     tiling = tile_for_solver(
         nside, team.size, lambda: estimate_coverage(reading.run.spec, team).tile_area
     )
-    n_samples = segments.n_samples.sum() / team.size
     width = held.FIRST_EXTRA + sum(kind.n_words for kind in kinds)
-    arrivals = held.Arrivals(shelf, width, n_samples, n_samples / tiling.n_pixels)
+    arrivals = held.Arrivals(shelf, width, int(segments.n_samples.sum()), tiling)
     fixed = WORKING_BYTES + sum(len(kind.owned) * kind.size for kind in kinds) * AMPLITUDE_BYTES
     fixed += 16 * len(segments) * sum(kind.size for kind in kinds)
     counts = np.zeros((2, len(segments)), np.int64)
@@ -125,17 +127,21 @@ def hold_samples(
             )
 
     refuse_if_short(segments.first_baseline[-1] / team.size)
+    scatter = Scatter(team, tiling, round_length(team.size), width) if team.size > 1 else None
     for samples in reading:
-        if slow_modes:
-            slow_modes.attitudes.note(samples)
         words = [word for kind in kinds for word in kind.words(samples)]
         with team.together():
             fields = _fields(samples, segments, spec.fit_mask, counts, words)
-            if team.size == 1:
+            if scatter is None:
                 take(fields)
-        if team.size > 1:
-            deliver(team, tiling, iter([fields.T]), width, lambda rows: take(rows.T))
+        if scatter:
+            for records in scatter.send(fields, fields.shape[1]):
+                with team.together():
+                    take(records.T)
+        if slow_modes:
+            slow_modes.attitudes.note(samples)
         refuse_if_short(0)
+    del scatter
     spins = options.spins or ()
     basis = Basis(
         np.isin(np.arange(max(spins, default=0) + 1), spins),

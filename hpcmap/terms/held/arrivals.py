@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcmap.accumulate.tiles import Tiling
 from hpcmap.kernels.jit import inline, kernel
 from hpcmap.terms.held.shelf import OnDisk, Shelf, Shelved, own_pages
 
@@ -40,11 +41,14 @@ def to_units(radians: np.ndarray) -> np.ndarray:
 
 
 class Arrivals:
-    def __init__(self, shelf: Shelf, width: int, n_expected: float, depth: float) -> None:
-        """Of the samples that this rank is to get, `depth` is the mean over all pixels."""
+    def __init__(self, shelf: Shelf, width: int, n_samples: int, tiling: Tiling) -> None:
+        """`n_samples` are to come on all ranks together."""
         self._shelf, self._width = shelf, width
-        n_bins = int(np.clip(n_expected // BIN_SAMPLES, 1, _MOST_BINS))
-        self._shift = int(np.clip(math.log2(_NEIGHBOURS / depth), 0, 14))
+        n_bins = int(np.clip(n_samples // tiling.ranks // BIN_SAMPLES, 1, _MOST_BINS))
+        neighbours = _NEIGHBOURS * tiling.n_pixels / n_samples  # pixels
+        if neighbours >= 2 * tiling.tile_pixels:
+            neighbours *= tiling.ranks  # most of which are others'
+        self._shift = int(np.clip(math.log2(neighbours), 0, 14))
         self._pages: list[list[np.ndarray]] = [[] for _ in range(n_bins)]
         self._spilled: list[list[OnDisk]] = [[] for _ in range(n_bins)]
         self._counts = [0] * n_bins  # of the samples in the pages
