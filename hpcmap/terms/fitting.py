@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcmap.terms import noise
+from hpcmap.terms.gaps import Gaps
 from hpcmap.terms.held.store import Part
 from hpcmap.terms.kinds.baselines import Baselines
 from hpcmap.terms.slow_modes import SlowModes
@@ -21,11 +22,13 @@ class StreamFit(System):
         super().__init__(terms, stream, lambda part: part.load_data(stream))
         self.baselines = next((k for k in self.kinds if isinstance(k, Baselines)), None)
         self.offsets: Amplitudes = {}
+        self._gaps: Gaps | None = None
         self._rounding, self._slow_modes = 0.0, slow_modes
 
     def use_prior(self, drifts: Sequence[Sequence[noise.Drift]]) -> None:
         assert self.baselines is not None
         self.baselines.use_prior(drifts, self._left_by_pixels())
+        self._gaps = Gaps(self.baselines)
         if self._slow_modes:
             self._slow_modes.use_prior()
 
@@ -38,8 +41,9 @@ class StreamFit(System):
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         step = super().precondition(residual)
-        if self._slow_modes:
-            self._slow_modes.add_to(step, residual)
+        for level in (self._gaps, self._slow_modes):
+            if level:
+                level.add_to(step, residual)
         return step
 
     def take_out_offsets(self) -> np.ndarray:

@@ -54,7 +54,7 @@ class SlowModes:
         self._bounds = self._track.first_node[baselines.cuts]
         first, last = baselines.cuts[self._team.rank : self._team.rank + 2]
         self._counts = np.diff(self._track.first_node[first : last + 1])  # of each own stretch
-        self._lengths = np.diff(baselines.edges[first : last + 1])
+        self._lengths = baselines.lengths
         self._kept = join_ranges(np.cumsum(self._lengths) - self._lengths, self._counts)
         numbers = [number for number, _ in baselines.stretches]
         self._fit = np.repeat(self._fit_of_segment[numbers], self._counts)

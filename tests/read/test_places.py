@@ -90,11 +90,15 @@ def test_the_second_pair_reads_only_its_own_bytes(monkeypatch):
         assert sum(sizes) == expected * observation.n_samples
 
 
-def test_a_run_reads_the_boresight_once(monkeypatch):
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("options", "passes"), [({}, 1), ({"destripe": "observation"}, 2)])
+def test_a_run_reads_the_boresight_once(monkeypatch, options, passes):
     slots, read = [], streams.PlainColumn.read
     monkeypatch.setattr(
         streams.PlainColumn, "read", lambda *given: slots.append(given[3]) or read(*given)
     )
-    summary = hpcmap.make_maps(min((DATA / "toast/satellite").glob("*.h5")), 2, spins=0).summary
-    assert len(summary["pairs"]) == slots.count("d1") == 2
+    summary = hpcmap.make_maps(
+        min((DATA / "toast/satellite").glob("*.h5")), 2, spins=0, **options
+    ).summary
+    assert len(summary["pairs"]) * passes == slots.count("d1") == 2 * passes
     assert slots.count("boresight") == 1

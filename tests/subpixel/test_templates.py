@@ -188,3 +188,12 @@ def test_offsets_that_print_into_the_temperature_give_no_false_amplitudes(is_dri
 def test_the_runs_own_temperature_is_destriped_first(striped):
     result = make_maps([striped], NSIDE, destripe=2, noise_prior="none", deproject=True)
     np.testing.assert_allclose(reported(result, "p1")[0], FAULTS, rtol=0.05)
+
+
+@pytest.mark.parametrize("iterations", [1, 1000])
+def test_templates_from_an_unfinished_destriping_are_reported(striped, iterations):
+    options = {"destripe": 2, "noise_prior": "none", "max_iterations": iterations}
+    warnings = make_maps([striped], NSIDE, deproject=True, **options).summary["warnings"]
+    assert any("templates of --deproject may have stripes" in w for w in warnings) == (
+        iterations == 1
+    )

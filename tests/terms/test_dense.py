@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.joint import CASES, ONE_PAIR, assert_same_fit, drifting, joint_fit
+from support.surveys import part_of
 
 from hpcmap import make_maps
 
@@ -50,6 +51,23 @@ def test_shallow_deep_and_very_deep_pixels(nside, depth):
     """Their factors are found afresh, or kept; and the deepest lie across the vector's lanes."""
     pairs = drifting(3, nside=nside, depth=depth, models=ONE_PAIR).pairs
     check(pairs, {"destripe": 20, "noise_prior": "none"}, {"length": 40}, nside)
+
+
+@pytest.mark.parametrize("spins", [(0,), (1,), (2,), (0, 2), (1, 2), (0, 1, 3)])
+def test_deep_pixels_of_unlike_pairs_with_any_spins(spins):
+    pairs = drifting(6, depth=70).pairs
+    check(pairs, NO_PRIOR | {"spins": spins}, {"length": 20, "spins": spins})
+
+
+@pytest.mark.parametrize(
+    ("options", "reference"), [({}, {}), ({"hwp_harmonics": 2}, {"harmonics": 2})]
+)
+def test_pairs_too_shallow_for_their_leakage_terms_beside_a_deep_one(options, reference):
+    """Their differences tell nothing, and are skipped; their sums count."""
+    pairs = drifting(7, nside=2, depth=30, n_observations=1).pairs
+    pairs[1:] = (part_of(pair, slice(60)) for pair in pairs[1:])
+    options = {"destripe": 10, "knee_hz": 0.1, **options}
+    check(pairs, options, {"length": 20, "prior": (0.1, 1), **reference}, nside=2)
 
 
 @pytest.mark.parametrize("prior", [None, (0.1, 2.0)])

@@ -230,14 +230,29 @@ def test_refusals(change, options, message):
         make_maps(changed(drifting(14).pairs, lambda _: change), 1, **options)
 
 
-def test_a_stall_is_not_passed_off_as_convergence():
-    """No vector can account for the part of the right-hand side that the matrix does not reach."""
-    diagonal = np.append(np.linspace(1, 3, 40), 0)
-    system = SimpleNamespace(
+def diagonal_system(diagonal):
+    return SimpleNamespace(
         apply=lambda vector: diagonal * vector,
         precondition=np.copy,
         dots=lambda *pairs: [float(a @ b) for a, b in pairs],
     )
+
+
+def test_a_good_guess_is_used_and_a_hopeless_one_is_not():
+    diagonal, counts = np.linspace(1, 3, 40), []
+    limits = {"scale": 40**0.5, "tolerance": 1e-9, "max_iterations": 100}
+    for guess in (1.0001 / diagonal, 0 * diagonal, 1e9 * diagonal):
+        state = Iterate(guess, np.zeros(40))
+        solve(diagonal_system(diagonal), np.ones(40), state, after_step=lambda: None, **limits)
+        np.testing.assert_allclose(state.solution, 1 / diagonal, rtol=1e-8)
+        counts.append(state.iterations)
+    assert counts[0] < counts[1] == counts[2]
+
+
+def test_a_stall_is_not_passed_off_as_convergence():
+    """No vector can account for the part of the right-hand side that the matrix does not reach."""
+    diagonal = np.append(np.linspace(1, 3, 40), 0)
+    system = diagonal_system(diagonal)
     right, state = np.append(np.ones(40), 1e-4), Iterate(np.zeros(41), np.zeros(41))
     limits = {"scale": np.linalg.norm(right), "tolerance": 1e-9, "max_iterations": 10_000}
     solve(system, right, state, after_step=lambda: None, **limits)

@@ -6,8 +6,6 @@ import pytest
 from support.launch import PEERS
 
 from hpcmap import Pair, make_maps
-from hpcmap.simulate import load_simulation, scan_pointing
-from hpcmap.terms.slow_modes import SlowModes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 N = 1 << 17
@@ -65,21 +63,6 @@ def test_the_peers_noise_is_removed_as_by_a_joint_fit(peer, joint_fit_uk, prior,
     assert 1e6 * np.sqrt(np.mean(error[1:] ** 2)) == pytest.approx(joint_fit_uk, rel=0.05)
     assert result.summary["solver"]["noise_model"]["source"] == source
     assert result.summary["solver"]["converged"]
-
-
-@pytest.mark.parametrize("options", [{}, {"leakage": "shared"}, {"frame": "galactic"}])
-def test_the_coarse_level_saves_iterations_and_changes_no_map(monkeypatch, options):
-    scan = {"spin_period_s": 37.3, "precession_period_s": 3000.0, "orbit_period_days": 0.5}
-    survey = load_simulation({"preset": "epic", "sample_rate_hz": 1, "scan": scan})
-    pointing, rng, n = scan_pointing(survey, 0, 43_200)[:3], np.random.default_rng(3), 43_200
-    more = {"hwp": np.arange(n) * 0.7771, "sample_rate_hz": 1, "frame": "ecliptic"}
-    pairs = [Pair(k, *pointing, *(noise(rng, 0.1, 1.5)[:n] for _ in "ab"), **more) for k in "pq"]
-    options = {"destripe": 3, "knee_hz": 0.1, "noise_slope": 1.5, "tolerance": 1e-9, **options}
-    quick = make_maps(pairs, 8, **options)
-    monkeypatch.setattr(SlowModes, "add_to", lambda *_: None)
-    slow = make_maps(pairs, 8, **options)
-    assert quick.summary["solver"]["iterations"] < 0.7 * slow.summary["solver"]["iterations"]
-    np.testing.assert_allclose(quick.gather()[1:], slow.gather()[1:], rtol=0, atol=1e-5)
 
 
 def test_a_fitted_prior_does_not_depend_on_where_the_rounds_end(monkeypatch):

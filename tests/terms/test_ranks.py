@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 from hpcmap import make_maps
+from hpcmap.base import team
 from support.joint import CASES, drifting
 from support.surveys import part_of
 
@@ -34,6 +35,8 @@ for pair in drifting(1, n_observations=1).pairs if comm.rank + 1 < len(edges) el
     part = part_of(pair, slice(*edges[comm.rank : comm.rank + 2]))
     own.append(replace(part, start_time_s=None))
 keep("prior", own, "prior")
+team.MESSAGE_BYTES = 200  # so that no table is passed whole
+keep("plate and ground", tod, "plate and ground")
 if comm.rank == 0:
     np.savez(f"{out}/skies.npz", **skies)
 """
@@ -42,7 +45,8 @@ if comm.rank == 0:
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
     pairs = drifting(1).pairs
-    fits = {case: joint_fit(pairs, 1, **CASES[case][2]) for case in ("no prior", "everything")}
+    cases = "no prior", "everything", "plate and ground"
+    fits = {case: joint_fit(pairs, 1, **CASES[case][2]) for case in cases}
     fits["prior"] = joint_fit(drifting(1, n_observations=1).pairs, 1, **CASES["prior"][2])
     return write_observations(tmp_path_factory.mktemp("joint") / "tod", pairs), fits
 
@@ -57,6 +61,16 @@ def test_files_pair_groups_and_arrays_equal_the_dense_fit(expected, tmp_path, ra
     assert len(list(tmp_path.glob("groups/terms/*.h5"))) == 3
 
 
-@pytest.mark.parametrize(("share", "tile_pixels"), [(1, 256), (0.3, 64), (0.01, 32)])
-def test_tiles_are_as_large_as_the_survey_allows(share, tile_pixels):
-    assert tile_for_solver(2048, 4096, lambda: share * 12 * 2048**2).tile_pixels == tile_pixels
+@pytest.mark.parametrize(
+    ("ranks", "share", "tile_pixels"),
+    [
+        (4096, 1, 256),
+        (4096, 0.3, 64),
+        (4096, 0.01, 32),
+        (64, 1, 2048),
+        (64, 0.01, 1024),
+        (2, 1, 16384),
+    ],
+)
+def test_tiles_are_as_large_as_the_survey_allows(ranks, share, tile_pixels):
+    assert tile_for_solver(2048, ranks, lambda: share * 12 * 2048**2).tile_pixels == tile_pixels

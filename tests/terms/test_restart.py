@@ -88,6 +88,25 @@ def test_a_checkpoint_of_the_last_pass_needs_no_solve(tod, expected, tmp_path, m
     assert_same_fit(resumed.gather(), expected.gather(), 1e-6)
 
 
+def test_a_search_saved_under_an_earlier_preconditioner_starts_afresh(
+    tod, expected, tmp_path, monkeypatch
+):
+    assert stop_at(9, tod, tmp_path, monkeypatch)
+    manifest = json.loads((path := tmp_path / ".work/terms.json").read_text())
+    del manifest["position"]["preconditioner"]
+    assert manifest["position"]["solves"]["difference"]["alignment"] > 0
+    path.write_text(json.dumps(manifest))
+    alignments, solve = [], schedule.solve
+    monkeypatch.setattr(
+        schedule,
+        "solve",
+        lambda *given, **more: alignments.append(given[2].alignment) or solve(*given, **more),
+    )
+    resumed = make_maps(tod, out=tmp_path, resume=True, **OPTIONS)
+    assert alignments[0] == 0
+    assert_same_fit(resumed.gather(), expected.gather(), 1e-6)
+
+
 def test_damage_to_the_solvers_state_is_detected(tod, tmp_path, monkeypatch):
     assert stop_at(9, tod, tmp_path, monkeypatch)
     (path,) = tmp_path.glob(".work/terms-*/0.npz")

@@ -36,6 +36,7 @@ _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-4, 30
 _SHORT_ENOUGH = 1.5  # trial baselines are kept unless they are this much too long
 _MUCH_NOISIER = 2  # a sum whose knee is this far above the recorded one gets its own model
 _SAY_EVERY_S = 5.0
+_PRECONDITIONER = 2  # to be raised when it changes, since a search cannot go on under another
 
 MoreKinds = Callable[[Segments], list[Kind]]
 
@@ -55,6 +56,7 @@ class Position:
     solves: dict[str, dict[str, Any]] = field(default_factory=dict)  # of each stream
     shares: dict[str, float] = field(default_factory=dict)
     outcome: dict[str, Any] | None = None  # once it is over
+    preconditioner: int = 1  # its revision
 
 
 def fit_terms(
@@ -77,7 +79,10 @@ class _Schedule:
         self._team, self._options = data.run.team, data.run.spec.options
         self._state = SolverState(data, work, name) if isinstance(data, ResumablePass) else None
         stored = self._state.read() if self._state else None
-        self._at, self._is_resumed = Position(**stored or {}), stored is not None
+        self._at, self._is_resumed = (
+            Position(**stored or {"preconditioner": _PRECONDITIONER}),
+            stored is not None,
+        )
         self._priors = Priors(data.run.spec, data.selection.pairs, self._at.fitted_noise)
         if stored is None:
             self._at.seconds = self._priors.first_seconds()
@@ -249,5 +254,6 @@ class _Schedule:
                 for kind, part in split(fit.kinds, getattr(one, name)):
                     label = f"{STREAMS[fit.stream]} {name} {kind.name}"
                     part[:] = self._state.load(label, kind.owned, (kind.size,))
-        stream = self._steps[self._at.step].stream
+            one.alignment *= self._at.preconditioner == _PRECONDITIONER
+        self._at.preconditioner, stream = _PRECONDITIONER, self._steps[self._at.step].stream
         self._say(STREAMS[stream], self._iterates[stream], ": going on from there")

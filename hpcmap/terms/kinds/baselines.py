@@ -43,7 +43,7 @@ class Baselines(Kind):
         edges = np.append(segments.first_baseline[segment] + firsts, segments.first_baseline[-1])
         first, last = (cuts := share_out(np.diff(edges), team.size))[team.rank : team.rank + 2]
         self.edges, self.cuts = edges, cuts  # of all stretches; and which each rank owns
-        self.bounds, self._lengths = edges[cuts], np.diff(edges[first : last + 1])
+        self.bounds, self.lengths = edges[cuts], np.diff(edges[first : last + 1])
         places = itertools.pairwise((edges[first : last + 1] - edges[first]).tolist())
         self.stretches = [
             (int(number), slice(*place))
@@ -100,7 +100,7 @@ class Baselines(Kind):
         return self.transform(amplitudes, 2) if self.has_prior else amplitudes
 
     def transform(self, values: np.ndarray, dct_type: int) -> np.ndarray:
-        return cosine_transform(values.T, self._lengths, dct_type).T
+        return cosine_transform(values.T, self.lengths, dct_type).T
 
     def fill_in(self, amplitudes: np.ndarray) -> np.ndarray:
         for _, place in () if self.has_prior else self.stretches:
