@@ -3,8 +3,8 @@
     python benchmarks/focal_plane.py [--pairs 1000 --files 20 --samples 4000] [--against DIR]
 
 DIR is a checkout of the older version. Each run is a whole `hpcmap map` on one core, with its
-files in the page cache. Bytes are those that the process read, less what a run on one short
-file reads. With --against, exits with 1 unless each format is 5 times faster.
+files in the page cache; times are medians. Bytes are those that the process read, less what a run
+on one short file reads. With --against, exits with 1 unless each format is 5 times faster.
 """
 
 import argparse
@@ -63,7 +63,8 @@ def run(checkout, folder, nside):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for name, default in {"pairs": 1000, "files": 20, "samples": 4000, "nside": 64}.items():
+    defaults = {"pairs": 1000, "files": 20, "samples": 4000, "nside": 64, "repeats": 3}
+    for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--formats", nargs="+", choices=WRITERS, default=list(WRITERS))
     parser.add_argument("--against", type=Path, metavar="DIR")
@@ -77,21 +78,23 @@ def main():
         with tempfile.TemporaryDirectory(dir=arguments.folder) as top:
             write_files(Path(top, "small").absolute(), WRITERS[name], small, 1)
             write_files(Path(top, "tod").absolute(), WRITERS[name], survey, arguments.files)
-            results = []
-            for version, checkout in checkouts.items():
-                if checkout is None:
-                    continue
-                for _ in range(2):  # The first may compile.
-                    _, base_bytes, _ = run(checkout, Path(top, "small").absolute(), arguments.nside)
-                seconds, n_bytes, maps = run(checkout, Path(top, "tod").absolute(), arguments.nside)
-                results.append((seconds, maps))
-                each = (n_bytes - base_bytes) / (n_segments * arguments.samples)
+            runs = {version: [] for version, checkout in checkouts.items() if checkout}
+            for _ in range(arguments.repeats):
+                for version, found in runs.items():
+                    folders = (Path(top, part).absolute() for part in ("small", "small", "tod"))
+                    # The first may compile.
+                    _, base, whole = (run(checkouts[version], f, arguments.nside) for f in folders)
+                    found.append((whole[0], whole[1] - base[1], whole[2]))
+            times = {version: np.median([one[0] for one in runs[version]]) for version in runs}
+            for version, seconds in times.items():
+                each = runs[version][0][1] / (n_segments * arguments.samples)
                 row = f"{seconds:5.1f}  {1e3 * seconds / n_segments:18.2f}  {each:19.1f}"
-                ratio = f"{seconds / results[0][0]:8.1f}" * (version == "older")
+                ratio = f"{seconds / times['this']:8.1f}" * (version == "older")
                 print(f"{f'{name}, {version}':22}  {row}  {ratio}", flush=True)
-            if len(results) == 2:
-                np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-5, atol=1e-10)
-                too_slow |= results[1][0] < LEAST_SPEED_UP * results[0][0]
+            if len(runs) == 2:
+                ours, theirs = (found[0][2] for found in runs.values())
+                np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-10)
+                too_slow |= times["older"] < LEAST_SPEED_UP * times["this"]
     return int(too_slow)
 
 

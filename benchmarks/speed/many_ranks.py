@@ -18,7 +18,7 @@ from hpcmap.combine.mail import mail_bytes, slot_length
 from hpcmap.run.memory.model import DEEP_DEPTH, PROCESS_BYTES, RECORD_BYTES
 from hpcmap.run.plan import Rates
 from hpcmap.run.rounds import round_length
-from hpcmap.run.terms.holding import AMPLITUDE_BYTES, ROW_BYTES, tile_for_solver
+from hpcmap.run.terms.holding import AMPLITUDE_BYTES, ROW_BYTES, SEGMENT_BYTES, tile_for_solver
 from hpcmap.solve.eliminate import share_stride
 from hpcmap.terms.held.store import HELD_BYTES
 
@@ -32,7 +32,7 @@ _NODE = 128  # ranks
 _RANK_BYTES_PER_S = 25e9 / _NODE  # one 200 Gb/s link for each node
 _FILE_SYSTEM_BYTES_PER_S = 500e9
 # Read for a pair-sample of TOAST's, from benchmarks/focal_plane.py; and when the boresight, plate
-# angle and shared flags are not kept, as in a destriped run.
+# angle and shared flags are not kept, as in a destriped run that is short of memory.
 _STORED_BYTES, _UNSHARED_BYTES = 18.1, 59
 _SMALL_COLLECTIVES = 5  # in a round of scatter, beside its two all-to-alls
 
@@ -136,20 +136,26 @@ def destripe_counts(bench: Bench) -> None:
 
 def destripe_model(bench: Bench) -> None:
     """A MODEL, not a measurement: a year at 160 Hz and Nside 2048, destriped on 4,096 ranks."""
-    ranks, rate_hz, n_sweeps, sweep_s = 4096, 160, 80, 10e-9
-    tiling = tile_for_solver(2048, ranks, lambda: hp.nside2npix(2048))
+    # As in destripe-2048: the iterations of both streams, and all else that a sample costs.
+    ranks, rate_hz, n_sweeps, sweep_s, rest_s = 4096, 160, 40, 10e-9, 500e-9
+    tiling = tile_for_solver(2048, ranks, hp.nside2npix(2048))
     pixels = hp.ang2pix(2048, *samples(0, 10**6, rate_hz)[:2], nest=True)
     visits = np.arange(len(pixels)) // rate_hz * tiling.n_tiles + (pixels >> tiling.shift)
     crossed = len(np.unique(visits)) * rate_hz / len(pixels)  # tiles, by a baseline of 1 s
     findings: dict[str, Any] = {"owners of a baseline's samples": crossed}
-    for n_pairs, cap in ((1000, 64e9), (1000, 24e9), (80, 4e9)):
+    for n_pairs, cap in ((1000, 64e9), (1000, 24e9), (64, 4e9)):
         held = n_pairs * rate_hz * 365.25 * 86400 / ranks
         rows = held / rate_hz * crossed
         fixed = PROCESS_BYTES + rows * ROW_BYTES + held / rate_hz * AMPLITUDE_BYTES
+        fixed += SEGMENT_BYTES * n_pairs * 365  # an observation a day
         spilled = max(fixed + held * HELD_BYTES - cap, 0)
         seconds = {
-            "read twice": 2 * held * ranks * _UNSHARED_BYTES / _FILE_SYSTEM_BYTES_PER_S,
-            "compute": held * (n_sweeps * sweep_s + 100e-9),
+            "read twice": 2
+            * held
+            * ranks
+            * (_UNSHARED_BYTES if spilled else _STORED_BYTES)
+            / _FILE_SYSTEM_BYTES_PER_S,
+            "compute": held * (n_sweeps * sweep_s + rest_s),
             "transfer": (held * 8 * (6 + RECORD) + n_sweeps * rows * 16) / _RANK_BYTES_PER_S,
             "spill": n_sweeps * spilled * ranks / _FILE_SYSTEM_BYTES_PER_S,
         }

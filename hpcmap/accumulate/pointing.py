@@ -25,6 +25,8 @@ _BAD_THETA, _BAD_PHI, _BAD_PSI, _BAD_HWP = -3, -4, -5, -6
 _FIELD_AT_FAULT = {_BAD_THETA: "theta", _BAD_PHI: "phi", _BAD_PSI: "psi", _BAD_HWP: "hwp"}
 _POLE_SLACK = 1e-6  # pi in float32 is 9e-8 too large
 _LARGEST_ANGLE = 1e12  # beyond this, float64 cannot hold an angle to 1e-4 rad
+_COUNT_STEP = 1 << 31
+_BOOL, _FLOATS = np.dtype(bool), (np.dtype(np.float64), np.dtype(np.float32))
 
 NO_ROTATION = np.empty((0, 3))
 
@@ -37,41 +39,41 @@ class Locator:
         padded = capacity + WIDTH
         self.records = np.empty((RECORD, padded))
         self.count = 0
-        self._converted = np.empty((6, padded))
+        self._converted = list(np.empty((6, padded)))
         self._no_hwp = np.zeros(padded)
-        self._no_flags = np.zeros(padded, np.uint8)
+        self._no_flags = np.zeros(padded, bool)
 
     def add(self, samples: Samples, model: int, segment: Segment, start: int) -> tuple[int, int]:
         """Append the samples' records. Returns how many are flagged, and how many not finite."""
-        n = len(samples.theta)
+        n, flags = len(samples.theta), samples.flags
         hwp = self._no_hwp[:n] if samples.hwp is None else samples.hwp
         streams = (samples.theta, samples.phi, samples.psi, hwp, samples.d1, samples.d2)
-        flags = self._no_flags[:n] if samples.flags is None else (samples.flags != 0).view(np.uint8)
-        if self.count + n + WIDTH > self.records.shape[1] or {
-            len(s) for s in (*streams, flags)
-        } != {n}:
+        if flags is None:
+            flags = self._no_flags[:n]
+        elif flags.dtype != _BOOL or not flags.flags.c_contiguous:
+            flags = flags != 0
+        if self.count + n + WIDTH > self.records.shape[1] or {*map(len, streams), len(flags)} != {
+            n
+        }:
             raise RuntimeError(f"{segment.observation.label}: a read gave the wrong length")
-        _locate(
-            *(
-                _as_floats(stream, spare)
-                for stream, spare in zip(streams, self._converted, strict=True)
+        n_flagged, n_faulty = divmod(
+            _locate(
+                *map(_as_floats, streams, self._converted),
+                (flags if n >= WIDTH else np.resize(flags, WIDTH)).view(np.uint8),
+                self._rotation,
+                float(self.nside),
+                float(model * MODEL_STEP),
+                self.records,
+                self.count,
+                n,
             ),
-            flags if n >= WIDTH else np.resize(flags, WIDTH),
-            self._rotation,
-            float(self.nside),
-            float(model * MODEL_STEP),
-            self.records,
-            self.count,
+            _COUNT_STEP,
         )
-        tags = self.records[TAG, self.count : self.count + n]
         self.count += n
-        lowest = tags.min(initial=0)
-        if lowest >= 0:
-            return 0, 0
-        if lowest < NON_FINITE:
+        if n_faulty and (tags := self.records[TAG, self.count - n : self.count]).min() < NON_FINITE:
             index = int(np.argmax(tags < NON_FINITE))
             raise _out_of_range(samples, _FIELD_AT_FAULT[int(tags[index])], index, segment, start)
-        return int(np.count_nonzero(tags == FLAGGED)), int(np.count_nonzero(tags == NON_FINITE))
+        return n_flagged, n_faulty
 
 
 def find_pixels(
@@ -98,7 +100,7 @@ def _out_of_range(
 def _as_floats(stream: np.ndarray, spare: np.ndarray) -> np.ndarray:
     """The stream as the kernel takes it: native, contiguous and at least WIDTH long."""
     n = len(stream)
-    if n >= WIDTH and stream.dtype in (np.float32, np.float64) and stream.flags.c_contiguous:
+    if n >= WIDTH and stream.dtype in _FLOATS and stream.flags.c_contiguous:
         return stream
     with np.errstate(invalid="ignore", over="ignore"):  # junk may lie under a flag
         spare[:n] = stream
@@ -178,7 +180,9 @@ def _locate(
     tag_offset: float,
     records: np.ndarray,
     position: int,
-) -> None:
+    count: int,
+) -> int:
+    """Of the first `count`, returns the number flagged times _COUNT_STEP, plus the faulty."""
     n, field = len(thetas), records.shape[1]
     for block in range(0, n, WIDTH):
         i = min(block, n - WIDTH)  # the last block overlaps the one before
@@ -205,3 +209,8 @@ def _locate(
         store(records, CHI * field + position + i, psi + 2.0 * hwp)
         store(records, HALF_DIFFERENCE * field + position + i, d1 - d2)
         store(records, HALF_SUM * field + position + i, d1 + d2)
+    n_flagged = n_faulty = 0
+    for i in range(count):
+        tag = records[TAG, np.uint64(position + i)]
+        n_flagged, n_faulty = n_flagged + (tag == FLAGGED), n_faulty + (tag < FLAGGED)
+    return n_flagged * _COUNT_STEP + n_faulty

@@ -1,8 +1,6 @@
 """Time spent in each stage of a run."""
 
-import contextlib
 import time
-from collections.abc import Iterator
 
 STAGES = (
     "start",
@@ -24,15 +22,18 @@ class Stopwatch:
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(STAGES, 0.0)
         self._stage = "start"
+        self._outer: list[str] = []
         self._since = time.perf_counter()
 
-    @contextlib.contextmanager
-    def __call__(self, stage: str) -> Iterator[None]:
-        outer = self.switch(stage)
-        try:
-            yield
-        finally:
-            self.switch(outer)
+    def __call__(self, stage: str) -> "Stopwatch":
+        self._outer.append(self.switch(stage))
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self.switch(self._outer.pop())
 
     def switch(self, stage: str) -> str:
         """Start another stage, and return the one that was running."""

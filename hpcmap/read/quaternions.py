@@ -20,7 +20,7 @@ def expand(boresight: np.ndarray, detector: Quaternion, psi_offset: float) -> np
     psi is the third angle of Rz(phi) Ry(theta) Rz(.), plus `psi_offset`.
     """
     angles = angle_buffer(len(boresight))
-    _expand(_flat(boresight), _flat(np.array(detector)), float(psi_offset), angles)
+    _expand(_flat(boresight), np.array(detector, float), float(psi_offset), angles)
     return angles[:, : len(boresight)]
 
 

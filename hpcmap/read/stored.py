@@ -131,10 +131,10 @@ class StoredObservation(Observation):
 
 def is_flagged(flags: np.ndarray, mask: int | None) -> np.ndarray:
     if mask is None:
-        return flags != 0
+        return flags.astype(bool)
     if flags.dtype.kind not in "iu":
         flags = np.nan_to_num(flags, nan=-1, posinf=-1, neginf=-1).astype(np.int64)
-    return flags & _bits(mask, flags.dtype) != 0
+    return (flags & _bits(mask, flags.dtype)).astype(bool)
 
 
 @functools.cache

@@ -73,4 +73,4 @@ def test_files_pair_groups_and_arrays_equal_the_dense_fit(expected, tmp_path, ra
     ],
 )
 def test_tiles_are_as_large_as_the_survey_allows(ranks, share, tile_pixels):
-    assert tile_for_solver(2048, ranks, lambda: share * 12 * 2048**2).tile_pixels == tile_pixels
+    assert tile_for_solver(2048, ranks, share * 12 * 2048**2).tile_pixels == tile_pixels

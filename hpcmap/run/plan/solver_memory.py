@@ -11,6 +11,7 @@ from hpcmap.run.plan.trial import Trial, pixels_of
 from hpcmap.run.terms.holding import (
     AMPLITUDE_BYTES,
     ROW_BYTES,
+    SEGMENT_BYTES,
     WORKING_BYTES,
     expected_amplitudes,
     sample_bytes,
@@ -69,7 +70,7 @@ class TermsModel:
         if not options.fits_terms:
             return Needs()
         area = self._coverage.tile_area * (self._nside / options.nside) ** 2
-        tiling = tile_for_solver(self._nside, ranks, lambda: area)
+        tiling = tile_for_solver(self._nside, ranks, area)
         tiles = np.array(
             [max(len(np.unique(pixels >> tiling.shift)), 1) for pixels in self._pixels]
         )
@@ -80,6 +81,7 @@ class TermsModel:
         rows = self._n_baselines * owners * share
         # Every rank has a copy of the terms that are not baselines.
         copies = 16 * max(self.n_amplitudes - self._n_baselines, self._n_segments)
+        copies += SEGMENT_BYTES * self._n_segments
         fixed = (
             WORKING_BYTES + AMPLITUDE_BYTES * self.n_amplitudes / ranks + copies + ROW_BYTES * rows
         )

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,8 +30,9 @@ from hpcmap.terms.mask import FitMask
 from hpcmap.terms.segments import Segments, count_baselines
 from hpcmap.terms.slow_modes import SlowModes
 
-# What cannot go to the disk: for each row of samples that arrives, and each amplitude owned.
-ROW_BYTES, AMPLITUDE_BYTES = 120, 160
+# What cannot go to the disk: for each row of samples that arrives and each amplitude owned;
+# and on every rank, for each pair in each observation.
+ROW_BYTES, AMPLITUDE_BYTES, SEGMENT_BYTES = 120, 160, 500
 # For a rank: enough to share the work out roughly, and evenly; the second is for larger tiles.
 _FEW_TILES, _MANY_TILES, _LARGEST_SHIFT = 32, 200, 14
 WORKING_BYTES = 56 << 20  # a round on its way, and a bin while it is packed
@@ -54,14 +55,16 @@ def expected_amplitudes(spec: MapSpec) -> float:
 
 def kept_bytes(spec: MapSpec, ranks: int) -> int:
     """What the fitted terms take on each rank while they are subtracted."""
-    return int(24 * expected_amplitudes(spec) / ranks) + (12 << 20) * spec.options.fits_terms
+    listed = (12 << 20) + SEGMENT_BYTES * sum(map(len, spec.catalog.selections))
+    return int(24 * expected_amplitudes(spec) / ranks) + listed * spec.options.fits_terms
 
 
 def bytes_to_hold(spec: MapSpec, ranks: int) -> float:
     """A generous guess at what the fit takes on each rank, with all its samples in memory."""
     per_amplitude = AMPLITUDE_BYTES + ROW_BYTES * min(ranks, _MOST_OWNERS)
     samples = 1.25 * sample_bytes(spec.options) * sum(spec.samples.values())
-    return WORKING_BYTES + (samples + per_amplitude * expected_amplitudes(spec)) / ranks
+    listed = SEGMENT_BYTES * sum(map(len, spec.catalog.selections))
+    return WORKING_BYTES + listed + (samples + per_amplitude * expected_amplitudes(spec)) / ranks
 
 
 def sample_bytes(options: MapOptions) -> int:
@@ -69,7 +72,7 @@ def sample_bytes(options: MapOptions) -> int:
     return HELD_BYTES + 4 * words
 
 
-def tile_for_solver(nside: int, ranks: int, area: Callable[[], float]) -> Tiling:
+def tile_for_solver(nside: int, ranks: int, area: float) -> Tiling:
     """Many ranks get small tiles for the map, so that a patch is shared out too.
 
     Here each tile that a baseline crosses costs memory and traffic, so tiles are as large as the
@@ -78,7 +81,7 @@ def tile_for_solver(nside: int, ranks: int, area: Callable[[], float]) -> Tiling
     tiling = tile_sky(nside, ranks)
     if ranks == 1:
         return tiling
-    each = int(area()) // ranks
+    each = int(area) // ranks
     few, many = ((each // count).bit_length() - 1 for count in (_FEW_TILES, _MANY_TILES))
     shift = max(tiling.shift, min(few, tile_sky(nside, 1).shift), min(many, _LARGEST_SHIFT))
     return tiling._replace(shift=shift)
@@ -101,13 +104,12 @@ def hold_samples(
     nside = options.fit_nside or options.nside
     reading = data.again("holding the samples")
     reading.run = replace(data.run, spec=replace(spec, options=replace(options, nside=nside)))
-    tiling = tile_for_solver(
-        nside, team.size, lambda: estimate_coverage(reading.run.spec, team).tile_area
-    )
+    area = estimate_coverage(reading.run.spec, team).tile_area
+    tiling = tile_for_solver(nside, team.size, area)
     width = held.FIRST_EXTRA + sum(kind.n_words for kind in kinds)
-    arrivals = held.Arrivals(shelf, width, int(segments.n_samples.sum()), tiling)
+    arrivals = held.Arrivals(shelf, width, int(segments.n_samples.sum()), tiling, area)
     fixed = WORKING_BYTES + sum(len(kind.owned) * kind.size for kind in kinds) * AMPLITUDE_BYTES
-    fixed += 16 * len(segments) * sum(kind.size for kind in kinds)
+    fixed += len(segments) * (SEGMENT_BYTES + 16 * sum(kind.size for kind in kinds))
     counts = np.zeros((2, len(segments)), np.int64)
 
     def take(fields: np.ndarray) -> None:

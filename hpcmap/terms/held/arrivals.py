@@ -41,11 +41,13 @@ def to_units(radians: np.ndarray) -> np.ndarray:
 
 
 class Arrivals:
-    def __init__(self, shelf: Shelf, width: int, n_samples: int, tiling: Tiling) -> None:
-        """`n_samples` are to come on all ranks together."""
+    def __init__(
+        self, shelf: Shelf, width: int, n_samples: int, tiling: Tiling, area: float
+    ) -> None:
+        """`n_samples` are to come on all ranks together, over an `area` of so many pixels."""
         self._shelf, self._width = shelf, width
         n_bins = int(np.clip(n_samples // tiling.ranks // BIN_SAMPLES, 1, _MOST_BINS))
-        neighbours = _NEIGHBOURS * tiling.n_pixels / n_samples  # pixels
+        neighbours = _NEIGHBOURS * np.clip(2 * area, 1, tiling.n_pixels) / n_samples  # pixels
         if neighbours >= 2 * tiling.tile_pixels:
             neighbours *= tiling.ranks  # most of which are others'
         self._shift = int(np.clip(math.log2(neighbours), 0, 14))
