@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hpcmap.terms.vectors import combine
+from hpcmap.terms.vectors import advance, turn
 
 _PATIENCE = 100  # iterations without a new lowest residual; or half of all so far, if more
 _MUCH_WORSE = 10
@@ -19,7 +19,9 @@ class LinearSystem(Protocol):
 
     def precondition(self, residual: np.ndarray) -> np.ndarray: ...
 
-    def dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> list[float]: ...
+    def dots(self, common: np.ndarray, first: np.ndarray, second: np.ndarray) -> list[float]: ...
+
+    def norm(self, vector: np.ndarray) -> float: ...
 
 
 @dataclass
@@ -48,21 +50,22 @@ def solve(
     """Improve `state` until the residual's norm is within `tolerance` of `scale`, or cannot be."""
 
     def true_residual() -> np.ndarray:
-        is_zero = not system.dots((state.solution, state.solution))[0]
-        return right.copy() if is_zero else right - system.apply(state.solution)
+        if not system.norm(state.solution):
+            return right.copy()
+        explained = system.apply(state.solution)
+        return np.subtract(right, explained, out=explained)
 
     state.ending, residual, is_true = "", true_residual(), True
     if not state.alignment:
         state.began_at = state.iterations
         # A solution under another prior can be so far off that undoing it uses up all the digits.
-        of_guess, of_zero = system.dots((residual, residual), (right, right))
-        if of_guess > _MUCH_WORSE**2 * of_zero:
+        if system.norm(residual) > _MUCH_WORSE * system.norm(right):
             state.solution[:], residual = 0, right.copy()
     lowest, best_at, length = np.inf, state.iterations, 0.0
     best: np.ndarray | None = None  # None while the solution itself is the best
     while True:
         step = system.precondition(residual)
-        alignment, square = system.dots((residual, step), (residual, residual))
+        alignment, square = system.dots(residual, step, residual)
         state.residual = square**0.5 / scale if square else 0.0
         if state.residual <= tolerance:
             if is_true:
@@ -77,16 +80,17 @@ def solve(
         if state.iterations - state.began_at >= max_iterations:
             state.ending = "out of iterations"
             return
-        combine(alignment / state.alignment if state.alignment else 0.0, state.direction, 1.0, step)
+        turn(state.direction, alignment / state.alignment if state.alignment else 0.0, step)
+        del step  # its memory, still in the cache, goes to the next vector
         change = system.apply(state.direction)
-        curvature, slope = system.dots((state.direction, change), (state.direction, residual))
+        curvature, slope = system.dots(state.direction, change, residual)
         if not curvature > 0 or state.iterations - best_at > max(_PATIENCE, best_at // 2):
             # Rounding error is being fitted, along directions that the data leaves free.
             state.solution = state.solution if best is None else best
             state.residual, state.ending = min(lowest, 1e300), "stalled"
             return
         length = slope / curvature
-        combine(1.0, state.solution, length, state.direction)
-        combine(1.0, residual, -length, change)
+        advance(length, state.solution, state.direction, residual, change)
+        del change
         state.alignment, state.iterations, is_true = alignment, state.iterations + 1, False
         after_step()

@@ -52,11 +52,11 @@ class StreamFit(System):
         Offsets then neither set the scale of the residual nor stay in modes that the data leaves
         free. Data that has none is left as it is, or those modes would lose the signal's mean.
         """
-        right, baselines = self.right_hand_side(), self.baselines
+        baselines = self.baselines
         totals = self.terms.sweep([self.load, Part.weigh], self.kinds)
         self._rounding = _ROUNDING * self.norm(np.concatenate([*totals.values()], axis=None))
         if baselines is None:
-            return right
+            return self.right_hand_side()
         sums = np.zeros((2, len(baselines.segments)))
         for number, place in baselines.stretches:
             sums[:, number] += totals[baselines][place].sum(), baselines.weights[place].sum()
@@ -64,18 +64,22 @@ class StreamFit(System):
         # The sum keeps its mean over all the data, which is all that is known of the monopole.
         kept = total.sum() / weight.sum() if self.stream and weight.any() else 0.0
         means = np.divide(total - kept * weight, weight, out=0 * total, where=weight > 0)
-        store, lowest = self.terms.store, self.terms.store.scales[:, self.stream, 0].copy()
-        store.scales[:, self.stream, 0] -= means[store.segment]
+        store = self.terms.store
+        lowest = store.scales[self.stream, :, 0]
+        before = lowest.copy()
+        lowest -= means[store.segment]
         without = self.right_hand_side()
-        if self.norm(without) > _CLEARLY_BETTER * self.norm(right):
-            store.scales[:, self.stream, 0] = lowest
-            return right
-        owned = np.arange(baselines.owned.start, baselines.owned.stop)
-        self.offsets = {baselines: means[baselines.segments.of_baselines(owned), None]}
+        # The most that the means can have added, which as a rule spares a look at the data.
+        heaviest = self.terms.team.max(np.array([baselines.weights.max(initial=0)]))[0]
+        size, added = self.norm(without), np.sqrt(heaviest * (weight @ means**2))
+        if size > _CLEARLY_BETTER * (size - added):
+            lowest[:] = before
+            if size > _CLEARLY_BETTER * self.norm(right := self.right_hand_side()):
+                return right
+            lowest -= means[store.segment]
+        of_stretches = means[[number for number, _ in baselines.stretches]]
+        self.offsets = {baselines: np.repeat(of_stretches, baselines.lengths)[:, None]}
         return without
-
-    def norm(self, vector: np.ndarray) -> float:
-        return self.dots((vector, vector))[0] ** 0.5
 
     def scale(self, right: np.ndarray, tolerance: float) -> float:
         """What the residual is measured against."""

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcmap.terms.kinds.baselines import Baselines, cosine_transform
+from hpcmap.terms.cosines import cosine_transform
+from hpcmap.terms.kinds.baselines import Baselines
 
 _EMPTY = 0.02  # of a baseline's typical weight
 _WEAK = 0.1  # likewise: the prior on the slowest mode of a gap that is worth the work

@@ -15,9 +15,10 @@ from hpcmap.combine.scatter import join_ranges
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH, fma, spread
 from hpcmap.kernels.memory import get, put
+from hpcmap.terms.cosines import cosine_transform
 from hpcmap.terms.held.projection import Flow
 from hpcmap.terms.held.store import Store
-from hpcmap.terms.kinds.baselines import Baselines, cosine_transform
+from hpcmap.terms.kinds.baselines import Baselines
 from hpcmap.terms.lookup import Lookup, distinct
 from hpcmap.terms.spin_axis import Attitudes
 

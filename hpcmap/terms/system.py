@@ -12,7 +12,7 @@ from hpcmap.terms.held.store import Part, Store
 from hpcmap.terms.kinds.baselines import Baselines, add_from_rows, copy_to_rows
 from hpcmap.terms.kinds.kind import Kind, Slots
 from hpcmap.terms.lookup import cheapest_lookup
-from hpcmap.terms.vectors import dot
+from hpcmap.terms.vectors import dots
 
 Amplitudes = dict[Kind, np.ndarray]  # those that this rank owns
 PartStep = Callable[[Part], object]
@@ -82,12 +82,10 @@ class Terms:
         self, kind: Kind, amplitudes: np.ndarray | None, *, projected: bool = False
     ) -> np.ndarray:
         """F' W F of one kind, or F' W Z F in the difference. None gives F' W of a constant 1."""
-        start = (lambda part: part.values.fill(1)) if amplitudes is None else None
-        steps = [
-            Part.clear,
-            start or self.adder({kind: np.asarray(amplitudes)}),
-            (lambda part: part.project(0)) if projected else Part.weigh,
-        ]
+        steps: list[PartStep] = [lambda part: part.values.fill(amplitudes is None)]
+        if amplitudes is not None:
+            steps.append(self.adder({kind: amplitudes}))
+        steps.append((lambda part: part.project(0)) if projected else Part.weigh)
         return self.sweep(steps, [kind])[kind]
 
     def prepare(self) -> None:
@@ -130,8 +128,11 @@ class System:
         parts = (kind.precondition(own) for kind, own in split(self.kinds, residual))
         return _joined(parts)
 
-    def dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> list[float]:
-        return self.terms.team.sum(np.array([dot(*pair) for pair in pairs])).tolist()
+    def dots(self, common: np.ndarray, first: np.ndarray, second: np.ndarray) -> list[float]:
+        return self.terms.team.sum(dots(common, first, second)).tolist()
+
+    def norm(self, vector: np.ndarray) -> float:
+        return self.dots(vector, vector, vector)[0] ** 0.5
 
 
 def _joined(parts: Iterator[np.ndarray]) -> np.ndarray:

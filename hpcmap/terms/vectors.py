@@ -7,25 +7,40 @@ from hpcmap.kernels.lanes import WIDTH, fma, spread
 from hpcmap.kernels.memory import get, put
 
 
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    lanes, whole = np.empty(WIDTH), len(first) // WIDTH * WIDTH
-    _dot(first, second, lanes)
-    return float(lanes.sum() + np.sum(first[whole:] * second[whole:]))
+def dots(common: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of `common` with each of the others, which takes little longer than with one."""
+    lanes, rest = np.empty((2, WIDTH)), slice(len(common) // WIDTH * WIDTH, None)
+    _dots(common, first, second, lanes)
+    return lanes.sum(axis=1) + [np.sum(common[rest] * one[rest]) for one in (first, second)]
 
 
 @kernel
-def _dot(first: np.ndarray, second: np.ndarray, lanes: np.ndarray) -> None:
-    sums = spread(0.0)
-    for step in range(len(first) // WIDTH):
-        sums = fma(get(first, step), get(second, step), sums)
-    put(lanes, 0, sums)
+def _dots(common: np.ndarray, first: np.ndarray, second: np.ndarray, lanes: np.ndarray) -> None:
+    of_first = of_second = spread(0.0)
+    for step in range(len(common) // WIDTH):
+        of_first = fma(get(common, step), get(first, step), of_first)
+        of_second = fma(get(common, step), get(second, step), of_second)
+    put(lanes, 0, of_first)
+    put(lanes, 1, of_second)
 
 
 @kernel
-def combine(keep: float, target: np.ndarray, factor: float, other: np.ndarray) -> None:
-    """target = keep target + factor other"""
-    for i in range(len(target)):
-        target[i] = keep * target[i] + factor * other[i]
+def turn(direction: np.ndarray, kept: float, step: np.ndarray) -> None:
+    for i in range(len(direction)):
+        direction[i] = kept * direction[i] + step[i]
+
+
+@kernel
+def advance(
+    length: float,
+    solution: np.ndarray,
+    direction: np.ndarray,
+    residual: np.ndarray,
+    change: np.ndarray,
+) -> None:
+    for i in range(len(solution)):
+        solution[i] += length * direction[i]
+        residual[i] -= length * change[i]
 
 
 @kernel

@@ -16,6 +16,7 @@ _LONG_RUN = 10**9  # samples; beside these, the larger sample costs nothing
 _DEEP = 10  # samples a pixel
 _ENOUGH_REPEATS = 30
 _MOST_FOUND = 1 << 18
+_SAMPLES_PER_LOOK, _FEWEST = 1 << 17, 64  # for the stretches of a rough estimate
 _STRETCH = 512  # samples
 
 
@@ -48,12 +49,23 @@ def estimate_coverage(spec: MapSpec, team: Team) -> Coverage:
             or sum(map(len, found)) > _MOST_FOUND
         ):
             break
-    shift, widest = tile_sky(spec.options.nside, 1).shift, widest_coverage(spec)
-    n_tiles, _ = _extrapolate([np.unique(pixels >> shift) for pixels in found], n_possible)
-    tile_area = min(n_tiles * (1 << shift), widest.tile_area)
+    tile_area, widest = _tile_area(spec, found, n_possible), widest_coverage(spec)
     if n_pixels > tile_area / 2 and sum(spec.samples.values()) > _DEEP * tile_area:
         n_pixels = tile_area  # a deep scan fills its tiles, and the estimate errs low
     return Coverage(min(n_pixels, tile_area, widest.pixels), tile_area, is_estimate=True)
+
+
+def rough_tile_area(spec: MapSpec, team: Team) -> float:
+    """For choices that only bear on speed, so a short input is hardly looked at. Collective."""
+    count = min(max(sum(spec.samples.values()) // _SAMPLES_PER_LOOK, _FEWEST), _STRETCHES[1])
+    stretches, n_possible = _choose_stretches(spec, count)
+    return _tile_area(spec, _pixels_in(stretches, spec, team), n_possible)
+
+
+def _tile_area(spec: MapSpec, found: list[np.ndarray], n_possible: int) -> float:
+    shift = tile_sky(spec.options.nside, 1).shift
+    n_tiles, _ = _extrapolate([np.unique(pixels >> shift) for pixels in found], n_possible)
+    return min(n_tiles * (1 << shift), widest_coverage(spec).tile_area)
 
 
 def _pixels_in(stretches: list[tuple[Segment, int]], spec: MapSpec, team: Team) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from hpcmap.combine.scatter import Scatter
 from hpcmap.errors import InputError
 from hpcmap.options import MapOptions
 from hpcmap.run.map_spec import MapSpec
-from hpcmap.run.memory.coverage import estimate_coverage
+from hpcmap.run.memory.coverage import rough_tile_area
 from hpcmap.run.passes import Pass
 from hpcmap.run.rounds import Round, round_length
 from hpcmap.run.terms.priors import Fitted, Priors
@@ -104,7 +104,7 @@ def hold_samples(
     nside = options.fit_nside or options.nside
     reading = data.again("holding the samples")
     reading.run = replace(data.run, spec=replace(spec, options=replace(options, nside=nside)))
-    area = estimate_coverage(reading.run.spec, team).tile_area
+    area = rough_tile_area(reading.run.spec, team)
     tiling = tile_for_solver(nside, team.size, area)
     width = held.FIRST_EXTRA + sum(kind.n_words for kind in kinds)
     arrivals = held.Arrivals(shelf, width, int(segments.n_samples.sum()), tiling, area)

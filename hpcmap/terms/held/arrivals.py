@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     """Row 0 is for padding, and belongs to no baseline."""
 
     baseline: np.ndarray
-    scales: np.ndarray  # [row, stream, (lowest value, step)]
+    scales: np.ndarray  # [stream, row, (lowest value, step)]
 
 
 def to_units(radians: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ class Arrivals:
         self._pages: list[list[np.ndarray]] = [[] for _ in range(n_bins)]
         self._spilled: list[list[OnDisk]] = [[] for _ in range(n_bins)]
         self._counts = [0] * n_bins  # of the samples in the pages
-        self._rows = [Rows(np.zeros(1, np.int64), np.zeros((1, 2, 2)))]
+        self._rows = [Rows(np.zeros(1, np.int64), np.zeros((2, 1, 2)))]
         self.n_rows = 1
 
     def add(self, fields: np.ndarray) -> None:
@@ -64,7 +64,7 @@ class Arrivals:
         n_rows = _count(fields, self._shift, bins, ends)
         np.cumsum(ends, out=ends)
         starts, words = ends.tolist(), np.empty((ends[-1], self._width), np.int32)
-        rows = Rows(np.empty(n_rows, np.int64), np.empty((n_rows, 2, 2)))
+        rows = Rows(np.empty(n_rows, np.int64), np.empty((2, n_rows, 2)))
         _encode(fields, bins, ends, self.n_rows, rows, words)
         self._rows.append(rows)
         self.n_rows += n_rows
@@ -94,8 +94,8 @@ class Arrivals:
             spilled += map(self._shelf.write, self._take_pages(index))
 
     def rows(self) -> Rows:
-        parts, self._rows = self._rows, []
-        return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+        (baselines, scales), self._rows = zip(*self._rows, strict=True), []
+        return Rows(np.concatenate(baselines), np.concatenate(scales, axis=1))
 
     def bins(self) -> Iterator[np.ndarray]:
         """Give up `words[sample, field]`, a bin at a time. No pixel is in two."""
@@ -164,8 +164,8 @@ def _encode(
             stop += 1
         step_d, step_s = (high_d - low_d) / _LARGEST_WORD, (high_s - low_s) / _LARGEST_WORD
         rows.baseline[row] = baseline
-        rows.scales[row, 0, 0], rows.scales[row, 0, 1] = low_d, step_d
-        rows.scales[row, 1, 0], rows.scales[row, 1, 1] = low_s, step_s
+        rows.scales[0, row, 0], rows.scales[0, row, 1] = low_d, step_d
+        rows.scales[1, row, 0], rows.scales[1, row, 1] = low_s, step_s
         per_d, per_s = 1 / max(step_d, 1e-300), 1 / max(step_s, 1e-300)
         for i in range(start, stop):
             if fields[PIXEL, i] >= 0:

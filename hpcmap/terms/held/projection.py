@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcmap.kernels.jit import inline, kernel
 from hpcmap.kernels.lanes import WIDTH, Lanes, fma, spread
-from hpcmap.kernels.memory import gather, get, load, put, scatter, take
+from hpcmap.kernels.memory import gather, get, load, prefetch, put, scatter, take
 from hpcmap.terms.held.cells import (
     SKY_SUMS,
     Basis,
@@ -32,6 +32,7 @@ from hpcmap.terms.held.packing import (
     Plan,
 )
 
+_AHEAD = 16  # steps; the short loops over a cell do not wake the CPU's own prefetcher in time
 _LOW_SPINS = 3  # 0, 1 and 2, whose sums all fit in the registers
 
 
@@ -44,6 +45,13 @@ class Flow(NamedTuple):
     values: np.ndarray  # of each slot, in and out
     levels: np.ndarray  # of each row, in
     totals: np.ndarray  # of each row, added to
+
+
+@inline
+def _look_ahead(geometry: Geometry, step: int) -> None:
+    prefetch(geometry.rows, (step + _AHEAD) * WIDTH)
+    prefetch(geometry.psi, (step + _AHEAD) * WIDTH)
+    prefetch(geometry.angle, (step + _AHEAD) * WIDTH)
 
 
 @inline
@@ -76,6 +84,7 @@ def _measure(
     columns, last, data = scratch.columns, block.n + 1, block.stride - 1
     for step in range(block.n_steps):
         at, source = block.at + step * block.stride, block.first_step + step
+        _look_ahead(geometry, source)
         root = fill_columns(geometry, basis, block.is_narrow, source, columns, at)
         put(columns, at + data, root * _read(flow, geometry.rows, source))
     if block.n and not is_kept:
@@ -121,6 +130,7 @@ def _measure_low_spins(
     zero = cos_1 = sin_1 = cos_2 = sin_2 = q = u = spread(0.0)
     at = block.at
     for step in range(block.first_step, block.first_step + block.n_steps):
+        _look_ahead(geometry, step)
         root, value = of_rows(geometry.roots, rows, step), _read(flow, rows, step)
         sine, cosine = sincos_of_word(get(geometry.angle, step))
         gain = of_rows(geometry.gains, rows, step)
@@ -256,6 +266,7 @@ def project_sum(
         for index in range(start, stop):
             first, total, weight = plan.blocks[index, FIRST_STEP], spread(0.0), spread(0.0)
             for step in range(first, first + plan.blocks[index, N_STEPS]):
+                prefetch(rows, (step + 2 * _AHEAD) * WIDTH)
                 root, value = of_rows(roots, rows, step), _read(flow, rows, step)
                 put(columns, step - origin, value)
                 total, weight = fma(root * root, value, total), fma(root, root, weight)

@@ -8,7 +8,7 @@ import numpy as np
 from hpcmap.accumulate.tiles import aligned_empty
 from hpcmap.kernels.jit import kernel
 from hpcmap.kernels.lanes import WIDTH
-from hpcmap.kernels.memory import get, put
+from hpcmap.kernels.memory import BLOCK, get, prefetch, put
 from hpcmap.terms.held.arrivals import ANGLE, DIFFERENCE, PSI, RADIANS_PER_UNIT, ROW, Rows
 from hpcmap.terms.held.cells import (
     OTHER_COLUMNS,
@@ -82,7 +82,7 @@ class Store:
             shelved = dict(enumerate(map(shelf.put, columns), ROW))
             self._stored.append(_Stored(span, list(map(shelf.put, plan)), shelved, []))
         source, self.most_rows = np.concatenate(sources), max(map(len, sources))
-        self.baseline, self.scales = arrived.baseline[source], arrived.scales.take(source, axis=0)
+        self.baseline, self.scales = arrived.baseline[source], arrived.scales.take(source, axis=1)
         self.segment = segments.of_baselines(self.baseline).astype(np.int32)
         self.roots = self._for_rows(np.sqrt(segments.weight))
         self.gains = self._for_rows(np.abs(segments.response[0]))
@@ -150,13 +150,8 @@ class Part:
         self.values[:] = 0
 
     def load_data(self, stream: int) -> None:
-        _decode(
-            self.rows,
-            self.word(DIFFERENCE + stream),
-            self._store.scales[self.span],
-            stream,
-            self.values,
-        )
+        scales = self._store.scales[stream, self.span]
+        _decode(self.rows, self.word(DIFFERENCE + stream), scales, self.values)
 
     def weigh(self) -> None:
         """Turn the values into W values."""
@@ -218,12 +213,12 @@ def _renumber(words: np.ndarray, renumbered: np.ndarray, found: np.ndarray) -> i
 
 
 @kernel
-def _decode(
-    rows: np.ndarray, words: np.ndarray, scales: np.ndarray, stream: int, values: np.ndarray
-) -> None:
+def _decode(rows: np.ndarray, words: np.ndarray, scales: np.ndarray, values: np.ndarray) -> None:
+    for first in range(0, scales.size, BLOCK):  # in order, which is far quicker than at random
+        prefetch(scales, first)
     for i in range(len(rows)):
         row = np.uint32(rows[i])
-        values[i] = scales[row, stream, 0] + scales[row, stream, 1] * words[i]
+        values[i] = scales[row, 0] + scales[row, 1] * words[i]
 
 
 @kernel

@@ -13,10 +13,11 @@ import numpy as np
 
 from hpcmap.base.team import Team
 from hpcmap.combine.scatter import join_ranges
-from hpcmap.kernels.jit import kernel
+from hpcmap.kernels.jit import inline, kernel
 from hpcmap.kernels.lanes import WIDTH
-from hpcmap.kernels.memory import gather, get, prefetch, put
+from hpcmap.kernels.memory import gather, get, prefetch, put, scatter
 from hpcmap.read.observation import Observation
+from hpcmap.terms.cosines import cosine_transform
 from hpcmap.terms.kinds.kind import Kind, Probe, Slots, interpolate_over
 from hpcmap.terms.lookup import distinct
 from hpcmap.terms.noise import Drift, baseline_power
@@ -25,7 +26,7 @@ from hpcmap.terms.vectors import add_product
 
 # A stretch is a segment, unless that has more baselines than this: one rank transforms it.
 LONGEST_STRETCH = 1 << 16
-_AHEAD = 96  # rows
+_AHEAD = 8  # steps
 _LEAST_LEFT = 0.1  # however shallow the data, its deepest pixels leave far more than that
 _QUIETEST = 1e-8  # of the white level; a prior with no drift at all would be infinite
 
@@ -63,7 +64,7 @@ class Baselines(Kind):
         add_from_rows(table.reshape(-1), slots.sets, totals)
 
     def prepare(self, probe: Probe) -> None:
-        self.weights = probe(self.zeros() + 1)  # F' W F is diagonal
+        self.weights = probe(None)  # F' W F is diagonal
         self.typical_weights = self.weights.copy()
         for _, place in self.stretches if self.has_prior else ():
             weights = self.weights[place]
@@ -94,13 +95,12 @@ class Baselines(Kind):
         return self._preconditioner * residual
 
     def amplitudes(self, unknowns: np.ndarray) -> np.ndarray:
-        return self.transform(unknowns, 3) if self.has_prior else unknowns
+        return cosine_transform(unknowns.T, self.lengths, 3).T if self.has_prior else unknowns
 
     def unknowns(self, amplitudes: np.ndarray) -> np.ndarray:
-        return self.transform(amplitudes, 2) if self.has_prior else amplitudes
-
-    def transform(self, values: np.ndarray, dct_type: int) -> np.ndarray:
-        return cosine_transform(values.T, self.lengths, dct_type).T
+        if self.has_prior:
+            cosine_transform(amplitudes.T, self.lengths, 2, in_place=True)
+        return amplitudes
 
     def fill_in(self, amplitudes: np.ndarray) -> np.ndarray:
         for _, place in () if self.has_prior else self.stretches:
@@ -134,26 +134,6 @@ class Baselines(Kind):
         return described
 
 
-def cosine_transform(values: np.ndarray, lengths: np.ndarray, dct_type: int) -> np.ndarray:
-    """Orthonormal, of each stretch of `values[row, place]`."""
-    from ducc0.fft import dct
-
-    result, start = np.empty_like(values), 0
-    for length, alike in itertools.groupby(lengths.tolist()):
-        part, shape = (
-            slice(start, start := start + length * len(list(alike))),
-            (len(values), -1, length),
-        )
-        dct(
-            values[:, part].reshape(shape),
-            dct_type,
-            axes=(2,),
-            inorm=1,
-            out=result[:, part].reshape(shape),
-        )
-    return result
-
-
 def _times_s(observation: Observation, samples: np.ndarray) -> np.ndarray:
     if observation.part_of is not None:
         return observation.start_time_s + samples / (observation.sample_rate_hz or 1)
@@ -161,19 +141,32 @@ def _times_s(observation: Observation, samples: np.ndarray) -> np.ndarray:
     return np.concatenate([observation.times_s(b[0], b[-1] + 1)[b - b[0]] for b in blocks])
 
 
+@inline
+def _look_ahead(table: np.ndarray, sets: np.ndarray, step: int) -> None:
+    """Rows come in runs of adjacent baselines, so every other one finds most cache lines."""
+    prefetch(sets, (step + 3 * _AHEAD) * WIDTH)
+    first = min(step + _AHEAD, len(sets) // WIDTH - 1) * WIDTH
+    for lane in range(0, WIDTH, 2):
+        prefetch(table, sets[np.uint64(first + lane)])
+
+
 @kernel
 def copy_to_rows(table: np.ndarray, sets: np.ndarray, levels: np.ndarray) -> None:
     """The samples of a part can then find their baselines in the cache."""
-    for row in range(len(sets)):
-        prefetch(table, sets[min(row + _AHEAD, len(sets) - 1)])
-        levels[row] = table[np.uint32(sets[row])]
+    for step in range(len(sets) // WIDTH):
+        _look_ahead(table, sets, step)
+        put(levels, step, gather(table, sets, step))
+    for row in range(len(sets) // WIDTH * WIDTH, len(sets)):
+        levels[row] = table[sets[row]]
 
 
 @kernel
 def add_from_rows(table: np.ndarray, sets: np.ndarray, totals: np.ndarray) -> None:
-    for row in range(len(sets)):
-        prefetch(table, sets[min(row + _AHEAD, len(sets) - 1)])
-        table[np.uint32(sets[row])] += totals[row]
+    for step in range(len(sets) // WIDTH):
+        _look_ahead(table, sets, step)
+        scatter(table, sets, step, get(totals, step))
+    for row in range(len(sets) // WIDTH * WIDTH, len(sets)):
+        table[sets[row]] += totals[row]
 
 
 @kernel

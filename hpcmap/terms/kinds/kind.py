@@ -79,6 +79,7 @@ class Kind(ABC):
         return unknowns
 
     def unknowns(self, amplitudes: np.ndarray) -> np.ndarray:
+        """The way back, which may overwrite the amplitudes."""
         return amplitudes
 
     def fill_in(self, amplitudes: np.ndarray) -> np.ndarray:
