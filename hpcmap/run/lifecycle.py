@@ -19,11 +19,11 @@ from hpcmap.run.map_spec import MapSpec, make_spec
 from hpcmap.run.memory.budget import count_groups, default_cap, make_budget, what_would_do
 from hpcmap.run.memory.coverage import widest_coverage
 from hpcmap.run.memory.model import MemoryModel
-from hpcmap.run.memory.shared_reads import keep_shared
 from hpcmap.run.passes import Bookmark, Pass, Run
 from hpcmap.run.restart.checkpoint import Checkpoints
 from hpcmap.run.restart.resumable import ResumablePass
 from hpcmap.run.restart.same_run import difference, identify_run, identity_of, refuse_if_changed
+from hpcmap.run.shared_reads import keep_shared
 from hpcmap.run.summary import explain_no_solution, summarise
 from hpcmap.run.workspace import Workspace
 from hpcmap.write.fits import file_bytes

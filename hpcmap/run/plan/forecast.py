@@ -23,7 +23,6 @@ from hpcmap.run.memory.budget import (
 )
 from hpcmap.run.memory.coverage import Coverage, estimate_coverage
 from hpcmap.run.memory.model import PROCESS_BYTES, MemoryModel
-from hpcmap.run.memory.shared_reads import room_for_shared
 from hpcmap.run.plan.duration import (
     Job,
     Rates,
@@ -36,6 +35,7 @@ from hpcmap.run.plan.duration import (
 from hpcmap.run.plan.solver_memory import TermsModel
 from hpcmap.run.plan.trial import Shrink, Trial, run_trial
 from hpcmap.run.rounds import round_length
+from hpcmap.run.shared_reads import room_for_shared
 from hpcmap.run.terms.holding import kept_bytes
 from hpcmap.write.fits import STRIPE_BYTES
 
