@@ -69,10 +69,10 @@ class StreamFit(System):
         before = lowest.copy()
         lowest -= means[store.segment]
         without = self.right_hand_side()
-        # The most that the means can have added, which as a rule spares a look at the data.
+        # The most that the means can add to the baselines' part, which can spare a sweep.
         heaviest = self.terms.team.max(np.array([baselines.weights.max(initial=0)]))[0]
         size, added = self.norm(without), np.sqrt(heaviest * (weight @ means**2))
-        if size > _CLEARLY_BETTER * (size - added):
+        if len(self.kinds) > 1 or size > _CLEARLY_BETTER * (size - added):
             lowest[:] = before
             if size > _CLEARLY_BETTER * self.norm(right := self.right_hand_side()):
                 return right

@@ -234,7 +234,8 @@ def diagonal_system(diagonal):
     return SimpleNamespace(
         apply=lambda vector: diagonal * vector,
         precondition=np.copy,
-        dots=lambda *pairs: [float(a @ b) for a, b in pairs],
+        dots=lambda common, *others: [float(common @ other) for other in others],
+        norm=np.linalg.norm,
     )
 
 
