@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import healpy as hp
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
+from threadpoolctl import threadpool_limits
 
 from hpcmap.analysis.harmonics import Sphere, dipole_basis, filtered
 from hpcmap.analysis.identify.temperature import Temperature
@@ -145,7 +146,9 @@ def _smooth_terms(temperature: Temperature, spin: int) -> tuple[np.ndarray, np.n
         alms = [*unit[ell >= spin], *1j * unit[(ell >= spin) & (m > 0)]] if spin <= 2 else []
         fields = [[1, 1j] @ sphere.synthesise(alm, spin)[:, coarse] for alm in alms]
         basis = np.reshape(fields, (len(alms), len(coarse))).astype(complex)
-    powers, axes = np.linalg.eigh(basis @ basis.conj().T / basis.shape[1])
+    # Axes of equal power turn with the last digit, so the sums must not depend on the threads.
+    with threadpool_limits(1, "blas"):
+        powers, axes = np.linalg.eigh(basis @ basis.conj().T / basis.shape[1])
     kept = powers > least * powers.max(initial=0)
     rows = (axes[:, kept] / np.sqrt(powers[kept])).conj().T @ basis
     return rows.astype(np.complex64 if spin else np.float32), columns.astype(np.int32)
