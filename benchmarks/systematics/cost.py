@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,9 @@ def make_folder(out: Path, nside: int) -> None:
 @click.option("--nside", default=2048)
 def main(folder: Path, commands: tuple[str, ...], nside: int) -> None:
     if not folder.exists():
-        make_folder(folder, nside)
+        # A child's peak memory starts at its parent's, so this process must stay small.
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(make_folder, folder, nside).result()
     for command in commands:
         started = time.monotonic()
         process = subprocess.Popen(
